@@ -24,7 +24,7 @@ from benchmarks.results import (
     totals_of_peer,
     totals_of_replay,
 )
-from fleetstream.jobs.embedded import KEEP_FREED_MEMORY
+from fleetstream.jobs.launch import KEEP_FREED_MEMORY
 from tests.servers.install import OWN_PYTHON, bare_python
 from tests.servers.process import free_port
 from tests.support.commands import COMMAND

@@ -1,10 +1,8 @@
 """`fleetstream backfill`."""
 
-import tempfile
 import time
 from collections import Counter
 from functools import partial
-from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
@@ -31,6 +29,7 @@ def backfill(
     """Take in a time range again, and repair the history. Raises no alerts."""
     from fleetstream.backfill.plan import plan_backfill
     from fleetstream.cli.bounded import BoundedRun
+    from fleetstream.cli.site import job_site
     from fleetstream.jobs.backfill import run_backfill
     from fleetstream.sinks.destinations import history_sinks
 
@@ -46,9 +45,9 @@ def backfill(
         sink.prepare()
     totals: Counter[str] = Counter()
     if splits:
-        with tempfile.TemporaryDirectory(prefix="fleetstream-", ignore_cleanup_errors=True) as scratch:
+        with job_site("fleetstream.jobs.backfill") as site:
             size = sum(split.weight for split in splits)
-            run = BoundedRun(Path(scratch), len(splits), size, settings.job.parallelism)
+            run = BoundedRun(site, len(splits), size, settings.job.parallelism)
             totals = run.run(partial(run_backfill, job, splits, rulebook, run.plan))
     _show(totals)
 

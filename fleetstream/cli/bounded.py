@@ -6,18 +6,19 @@ import tempfile
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from pyflink.datastream import StreamExecutionEnvironment
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
+from fleetstream.cli.site import Site
 from fleetstream.cli.terminal import err
 from fleetstream.errors import UserError
 from fleetstream.jobs.bounded import CLUSTER_OPTIONS, EMBEDDED_OPTIONS, bucket_count
-from fleetstream.jobs.cluster import cluster_environment, is_submitted
-from fleetstream.jobs.embedded import cause_of, embedded_flink
+from fleetstream.jobs.cluster import cluster_environment
+from fleetstream.jobs.embedded import cause_of, new_environment
 from fleetstream.operators.bounded import Plan, Progress
 from fleetstream.operators.spool import Spool
 
@@ -29,9 +30,10 @@ _MOST_SUBTASKS = 16
 
 
 class BoundedRun:
-    def __init__(self, scratch: Path, splits: int, input_bytes: int, parallelism: int | None) -> None:
+    def __init__(self, site: Site, splits: int, input_bytes: int, parallelism: int | None) -> None:
+        scratch, self._flink = site
         cores = min(os.cpu_count() or 1, _MOST_SUBTASKS)
-        self._cluster = cluster_environment(parallelism, CLUSTER_OPTIONS) if is_submitted() else None
+        self._cluster = cluster_environment(parallelism, CLUSTER_OPTIONS) if not self._flink else None
         by_size = 1 if input_bytes < _SMALL_INPUT_BYTES else cores
         self._parallelism = self._cluster.get_parallelism() if self._cluster else parallelism or by_size
         self._scratch, self._splits = scratch, splits
@@ -41,11 +43,11 @@ class BoundedRun:
         self.plan = Plan(bucket_count(input_bytes, self._parallelism), Progress(scratch / "progress"), spool)
 
     def run(self, job: Callable[[StreamExecutionEnvironment], Counter[str]]) -> Counter[str]:
-        if self._cluster:
+        if not self._flink:
             return job(self._cluster)
-        log, parallelism = self._scratch / "flink.log", self._parallelism
-        flink = embedded_flink(self._scratch, log, parallelism, EMBEDDED_OPTIONS)
-        with self._bar(), flink as env:
+        with self._bar(), closing(self._flink):
+            self._flink.connect()
+            env, log = new_environment(self._scratch, self._parallelism, EMBEDDED_OPTIONS), self._flink.log
             try:
                 return job(env)
             except Exception as error:

@@ -10,10 +10,11 @@ from fleetstream.cli.terminal import say, say_warning
 
 def fanout(config: options.Config = None) -> None:
     """Run the job that delivers live rows to websocket subscribers. `up` has its own."""
-    from fleetstream.jobs.cluster import cluster_environment, is_submitted
+    from fleetstream.jobs.cluster import cluster_environment
     from fleetstream.jobs.embedded import embedded_flink
     from fleetstream.jobs.embedded_fanout import start_fan_out
     from fleetstream.jobs.fanout import NAME, OPTIONS, fan_out
+    from fleetstream.jobs.launch import is_submitted
     from fleetstream.operators.notices import Notices
     from fleetstream.settings.load import load_settings
     from fleetstream.subscriptions.fan_out import check_fan_out

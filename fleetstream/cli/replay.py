@@ -1,11 +1,10 @@
 """`fleetstream replay`."""
 
-import tempfile
 import time
 from collections import Counter
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -13,6 +12,10 @@ from fleetstream.cli import options
 from fleetstream.cli.terminal import say, say_warning
 from fleetstream.errors import UserError
 from fleetstream.report.summary import Summary
+
+if TYPE_CHECKING:
+    from fleetstream.cli.site import Site
+    from fleetstream.settings.load import Settings
 
 
 class Format(StrEnum):
@@ -53,13 +56,7 @@ def replay(
 ) -> None:
     """Turn recorded fixes into trips, minutes, idling and fence events, with a report."""
     started = time.time()
-    from fleetstream.jobs.cluster import is_submitted
-    from fleetstream.report.page import write_report
-    from fleetstream.rules.schema import TABLES
-    from fleetstream.settings.load import load_settings
-    from fleetstream.sinks.output_dir import REPORT, check_output, staged
-    from fleetstream.sinks.spreadsheets import convert_to_csv
-    from fleetstream.sources.files import plan
+    from fleetstream.cli.site import job_site
 
     flags = {
         "fences.file": fences,
@@ -74,36 +71,52 @@ def replay(
         "job.metrics_file": metrics,
         "job.parallelism": parallelism,
     }
-    settings = load_settings(config, flags)
+    with job_site(
+        "fleetstream.jobs.replay", shared=next(filter(Path.is_dir, out.resolve().parents), None)
+    ) as site:
+        from fleetstream.settings.load import load_settings
+
+        _replay(site, files, out, load_settings(config, flags), output_format, overwrite, started)
+
+
+def _replay(
+    site: "Site",
+    files: list[str],
+    out: Path,
+    settings: "Settings",
+    output_format: Format,
+    overwrite: bool,
+    started: float,
+) -> None:
+    from fleetstream.cli.bounded import BoundedRun
+    from fleetstream.jobs.replay import Replay
+    from fleetstream.report.page import write_report
+    from fleetstream.rules.schema import TABLES
+    from fleetstream.sinks.output_dir import REPORT, check_output, staged
+    from fleetstream.sinks.spreadsheets import convert_to_csv
+    from fleetstream.sources.files import plan
+
     check_output(out, overwrite)
     rulebook = options.load_rulebook(settings)
-    # A cluster's workers read what was unpacked into it, so it goes where they are sure to reach.
-    shared = next(filter(Path.is_dir, out.resolve().parents)) if is_submitted() else None
-    with tempfile.TemporaryDirectory(
-        prefix="fleetstream-", dir=shared, ignore_cleanup_errors=True
-    ) as scratch:
-        planned = plan(files, settings.input, Path(scratch))
-        for note in planned.notes:
-            say(note)
-        for warning in planned.warnings:
-            say_warning(warning)
-        if not planned.splits:
-            raise UserError("the input has no rows")
+    planned = plan(files, settings.input, site.scratch)
+    for note in planned.notes:
+        say(note)
+    for warning in planned.warnings:
+        say_warning(warning)
+    if not planned.splits:
+        raise UserError("the input has no rows")
 
-        from fleetstream.cli.bounded import BoundedRun
-        from fleetstream.jobs.replay import Replay
-
-        size = sum(split.weight for split in planned.splits)
-        run = BoundedRun(Path(scratch), len(planned.splits), size, settings.job.parallelism)
-        with staged(out) as directory:
-            job = Replay(planned.splits, rulebook, directory, int(started * 1000), run.plan)
-            summary = _summary(planned.sources, run.run(job.run))
-            if not summary.fixes:
-                raise UserError(_nothing_usable(summary, directory))
-            write_report(directory, summary, rulebook.fences)
-            if output_format is Format.csv:
-                for table in TABLES:
-                    convert_to_csv(directory / table)
+    size = sum(split.weight for split in planned.splits)
+    run = BoundedRun(site, len(planned.splits), size, settings.job.parallelism)
+    with staged(out) as directory:
+        job = Replay(planned.splits, rulebook, directory, int(started * 1000), run.plan)
+        summary = _summary(planned.sources, run.run(job.run))
+        if not summary.fixes:
+            raise UserError(_nothing_usable(summary, directory))
+        write_report(directory, summary, rulebook.fences)
+        if output_format is Format.csv:
+            for table in TABLES:
+                convert_to_csv(directory / table)
     _show(summary, bool(rulebook.fences), time.time() - started)
     say(f"Report: {out / REPORT}")
 

@@ -24,9 +24,10 @@ def run(
     config: options.Config = None,
 ) -> None:
     """Run the live job, from Kafka or Kinesis to the sinks in the settings."""
-    from fleetstream.jobs.cluster import cluster_environment, is_submitted
+    from fleetstream.jobs.cluster import cluster_environment
     from fleetstream.jobs.connector_jar import connector_jar
     from fleetstream.jobs.embedded_live import embedded_live_job
+    from fleetstream.jobs.launch import is_submitted
     from fleetstream.jobs.live import NAME, live_options, track_fleet
     from fleetstream.jobs.live_sources import check_inputs, from_brokers
     from fleetstream.jobs.state_dir import open_state_dir

@@ -1,7 +1,6 @@
 """A job that `flink run` submits to a cluster of the user's own."""
 
 import atexit
-import os
 import shutil
 import tempfile
 from collections.abc import Mapping
@@ -13,10 +12,6 @@ from pyflink.util.java_utils import get_j_env_configuration
 
 from fleetstream.deploy.worker_packages import link_installed
 from fleetstream.operators.buckets import MAX_PARALLELISM
-
-
-def is_submitted() -> bool:
-    return "PYFLINK_GATEWAY_PORT" in os.environ
 
 
 def cluster_environment(parallelism: int | None, options: Mapping[str, object]) -> StreamExecutionEnvironment:
