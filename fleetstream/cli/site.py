@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from fleetstream.garbage import look_for_cycles_seldom
 from fleetstream.jobs.launch import Launched, is_submitted, launched_flink
 
 
@@ -17,6 +18,7 @@ class Site(NamedTuple):
 @contextmanager
 def job_site(job_module: str, shared: Path | None = None) -> Iterator[Site]:
     """On a cluster the scratch folder goes in `shared`, where its workers are sure to reach."""
+    look_for_cycles_seldom()
     parent = shared if is_submitted() else None
     with tempfile.TemporaryDirectory(prefix="fleetstream-", dir=parent, ignore_cleanup_errors=True) as folder:
         scratch = Path(folder)

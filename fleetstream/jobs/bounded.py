@@ -21,8 +21,12 @@ _BUCKET_BYTES = 20_000_000  # of CSV: a bucket then fits in one slice
 CLUSTER_OPTIONS = {"python.fn-execution.bundle.size": 2}
 EMBEDDED_OPTIONS = CLUSTER_OPTIONS | {
     "taskmanager.memory.managed.size": "256m",
-    "taskmanager.memory.network.min": "192m",
-    "taskmanager.memory.network.max": "192m",
+    # Only the names of files are shuffled, and every buffer is zeroed at the start.
+    "taskmanager.memory.segment-size": "4kb",
+    "taskmanager.memory.network.min": "32m",
+    "taskmanager.memory.network.max": "32m",
+    "taskmanager.memory.framework.off-heap.batch-shuffle.size": "8m",
+    "taskmanager.network.sort-shuffle.min-buffers": 16,
     "taskmanager.network.compression.codec": "NONE",
     "execution.batch.adaptive.auto-parallelism.enabled": False,
     "restart-strategy.type": "none",

@@ -17,7 +17,7 @@ import traceback
 from contextlib import chdir, suppress
 from importlib import import_module
 from pathlib import Path
-from typing import NoReturn
+from typing import IO, NoReturn, cast
 
 import pyflink
 
@@ -59,7 +59,15 @@ def start_fork_server(folder: Path, log: Path, modules: list[str]) -> subprocess
         )
 
 
+def wake(server: subprocess.Popen[bytes]) -> None:
+    """It begins its imports only now, so that they do not slow the command's own."""
+    with suppress(BrokenPipeError):
+        os.write(cast(IO[bytes], server.stdin).fileno(), b"\n")
+
+
 def _serve(listener: socket.socket, modules: list[str]) -> None:
+    if not os.read(sys.stdin.fileno(), 1):
+        return
     gc.disable()
     for module in ("pyflink.fn_execution.beam.beam_sdk_worker_main", *modules):
         import_module(module)

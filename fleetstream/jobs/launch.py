@@ -11,8 +11,10 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 import psutil
@@ -21,7 +23,7 @@ from pyflink.java_gateway import get_gateway
 from pyflink.pyflink_gateway_server import launch_gateway_server_process, read_from_config
 
 from fleetstream.errors import UserError
-from fleetstream.jobs.fork_server import start_fork_server
+from fleetstream.jobs.fork_server import start_fork_server, wake
 from fleetstream.jobs.java import java_home
 
 _LOG_SETTINGS = """
@@ -69,9 +71,27 @@ class Launched:
         _prepare(self.scratch, self.log)
         self._fork_server = start_fork_server(self.scratch / "forks", self.log, worker_modules)
         self._jvm = _start_jvm(self.scratch, self.log)
+        # At once, since the JVM gives up after 10 s alone and a command may plan for longer.
+        self._connected = Future[None]()
+        Thread(target=self._connect, name="gateway", daemon=True).start()
 
     def connect(self) -> None:
         """Waits for the JVM. From then on PyFlink uses it."""
+        self._connected.result()
+        if self._fork_server:
+            wake(self._fork_server)
+
+    def _connect(self) -> None:
+        try:
+            self._open_gateway()
+            self._connected.set_result(None)
+        except Exception as error:
+            self._connected.set_exception(error)
+            return
+        with suppress(Exception):  # the JVM may be ended meanwhile
+            _load_beam()
+
+    def _open_gateway(self) -> None:
         while not (self.scratch / _PORT_FILE).exists():
             if self._jvm.poll() is not None:
                 said = self._jvm.communicate()[1].decode(errors="replace").strip()
@@ -100,6 +120,15 @@ def launched_flink(scratch: Path, log: Path, worker_modules: list[str]) -> Itera
     with closing(Launched(scratch, log)) as flink:
         flink.start(worker_modules)
         yield flink
+
+
+def _load_beam() -> None:
+    """On a core that would be idle, and not when the first task has to wait for it."""
+    beam = get_gateway().jvm.org.apache.beam
+    beam.model.fnexecution.v1.BeamFnApi.getDescriptor()
+    factory = beam.sdk.options.PipelineOptionsFactory
+    options = getattr(factory, "as")(beam.sdk.options.PortablePipelineOptions._java_lang_class)
+    beam.sdk.util.construction.PipelineOptionsTranslation.toProto(options)
 
 
 def _prepare(scratch: Path, log: Path) -> None:

@@ -46,8 +46,8 @@ class FenceBook:
             self._stored_versions += len(entry["versions"])
             self._from_file = entry.get("from_file", self._from_file)
             fences.epoch, fences.next_number = entry["epoch"], entry["next_number"]
-        for _, (fence, *terms) in sorted(versions.items()):
-            fences.restore(Version(_fence_from_plain(fence), *terms))
+        stored = [versions[number] for number in sorted(versions)]
+        fences.restore(*(Version(_fence_from_plain(fence), *terms) for fence, *terms in stored))
 
     def file_changes(self, fences: Iterable[Fence], time_ms: int) -> Iterator[FenceChange]:
         """How the fence file differs from the one that the job last ran with."""

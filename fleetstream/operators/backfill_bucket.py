@@ -16,7 +16,7 @@ from fleetstream.live.repair import REPAIRED
 from fleetstream.live.rows import absent, differing, last_of_each_key, versioned
 from fleetstream.live.tracker import TOO_LATE
 from fleetstream.operators.buckets import MAX_PARALLELISM
-from fleetstream.packing import unpack
+from fleetstream.packing import Packed, unpack
 from fleetstream.rules.arrays import millis_of
 from fleetstream.rules.engine import Rules, Tables
 from fleetstream.rules.whole import apply_rules
@@ -34,7 +34,7 @@ class BackfillBucket:
         }
         self._parts: dict[str, list[pa.Table]] = defaultdict(list)
 
-    def add(self, kind: str, packed: bytes) -> None:
+    def add(self, kind: str, packed: Packed) -> None:
         self._parts[kind].append(unpack(packed, self._kinds[kind]))
 
     def finish(self) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from pyflink.datastream import FlatMapFunction, KeyedProcessFunction, RuntimeCon
 from fleetstream.operators.buckets import by_bucket, flink_keys
 from fleetstream.operators.spool import Spool
 from fleetstream.operators.worker import tune_worker
+from fleetstream.packing import Packed
 from fleetstream.rules.engine import Rules, Tables
 from fleetstream.settings.rulebook import Rulebook
 
@@ -22,7 +23,7 @@ _PIECE_ROWS = 250_000
 
 
 class BucketWork(Protocol):
-    def add(self, kind: str, packed: bytes) -> None: ...
+    def add(self, kind: str, packed: Packed) -> None: ...
 
     def finish(self) -> dict[str, Any]:
         """Applies the rules and writes the results. Returns the bucket's totals, as JSON values."""

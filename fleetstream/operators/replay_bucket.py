@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from fleetstream.operators.time_slices import TimeSlicer
-from fleetstream.packing import unpack
+from fleetstream.packing import Packed, unpack
 from fleetstream.rules.engine import Rules
 from fleetstream.rules.schema import FIX, REJECTED
 from fleetstream.rules.whole import apply_rules
@@ -16,7 +16,7 @@ class ReplayBucket:
         self._rules, self._started_ms = rules, started_ms
         self._fixes, self._writer = TimeSlicer(FIX), PartWriter(directory, bucket, rules.schemas)
 
-    def add(self, kind: str, packed: bytes) -> None:
+    def add(self, kind: str, packed: Packed) -> None:
         if kind == "fixes":
             self._fixes.add(unpack(packed, FIX))
         else:

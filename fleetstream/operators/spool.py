@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from fleetstream.packing import pack
+from fleetstream.packing import Packed, pack, pack_into
 
 
 @dataclass(frozen=True)
 class Spool:
     """With a folder that all subtasks share, Flink shuffles only the names of files there.
 
-    The trip through the JVM costs half as much as all the rules. Without a folder, the tables make it.
+    Without one, the tables themselves go through the JVM, which copies them several times.
     """
 
     folder: Path | None = None
@@ -23,14 +23,16 @@ class Spool:
         if self.folder is None:
             return pack(table)
         name = uuid.uuid4().hex
-        (self.folder / name).write_bytes(pack(table, self.compress))
+        with pa.OSFile(str(self.folder / name), "wb") as file:
+            pack_into(file, table, self.compress)
         return name.encode()
 
-    def take(self, sent: bytes) -> bytes:
+    def take(self, sent: bytes) -> Packed:
         """Once only, so a job that has a folder cannot be restarted."""
         if self.folder is None:
             return sent
         file = self.folder / sent.decode()
-        packed = file.read_bytes()
+        with pa.memory_map(str(file)) as mapped:
+            packed = memoryview(mapped.read_buffer())
         file.unlink()
         return packed

@@ -1,6 +1,8 @@
 """Everything that a page shows, gathered from the tables of a replay."""
 
+import os
 from collections.abc import Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -21,18 +23,27 @@ from fleetstream.report.tracks import thin_tracks
 from fleetstream.report.vehicles import vehicle_totals
 from fleetstream.rules.fence import Fence
 
+_MOST_THREADS = 4
 _PERIOD = ("start_time", "end_time")
 _TRIP_FIGURES = ("distance_m", "avg_speed_kmh", "max_speed_kmh", "idling_s")
 _DECIMALS = {"lat": 5, "lon": 5, "speed_kmh": 1, "avg_speed_kmh": 1, "max_speed_kmh": 1}
 
 
 def gather(directory: Path, summary: Summary, fences: Sequence[Fence], budget: Budget) -> dict[str, Any]:
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return _gather(directory, summary, fences, budget, pool)
+
+
+def _gather(
+    directory: Path, summary: Summary, fences: Sequence[Fence], budget: Budget, pool: Executor
+) -> dict[str, Any]:
     tables = Tables(directory)
+    finding_standstills = pool.submit(longest, standstills(tables), budget.standstills)
     vehicles = vehicle_totals(tables)
     trips = longest(tables.batches("trips", *_PERIOD, *_TRIP_FIGURES), budget.trips)
     stops = longest(tables.batches("stops", *_PERIOD, "lat", "lon", "idling_s"), budget.stops)
-    standing = longest(standstills(tables), budget.standstills)
-    fixes = thin_tracks(tables, vehicles["fixes"], trips.rows, budget.fixes)
+    fixes = thin_tracks(tables, vehicles["fixes"], trips.rows, budget.fixes, pool)
+    standing = finding_standstills.result()
 
     fence_lon = shapely.get_coordinates([fence.shape for fence in fences])[:, 0]
     edge = west_edge(np.concatenate([fixes["lon"].to_numpy(), fence_lon]))
@@ -44,18 +55,19 @@ def gather(directory: Path, summary: Summary, fences: Sequence[Fence], budget: B
         "fences": describe_fences(tables, fences, edge, budget),
         "vehicle_ids": tables.vehicle_ids.to_pylist(),
         "tables": {
-            "vehicles": _packed(pa.table(vehicles), len(tables.vehicle_ids), edge),
-            "fixes": _packed(fixes, summary.fixes, edge),
-            "trips": _packed(trips.rows, trips.total, edge),
-            "stops": _packed(stops.rows, stops.total, edge),
-            "standstills": _packed(standing.rows, standing.total, edge),
+            "vehicles": _packed(pa.table(vehicles), len(tables.vehicle_ids), edge, pool),
+            "fixes": _packed(fixes, summary.fixes, edge, pool),
+            "trips": _packed(trips.rows, trips.total, edge, pool),
+            "stops": _packed(stops.rows, stops.total, edge, pool),
+            "standstills": _packed(standing.rows, standing.total, edge, pool),
         },
     }
 
 
-def _packed(rows: pa.Table, total: int, edge: float) -> dict[str, Any]:
-    columns = {}
-    for name in rows.column_names:
+def _packed(rows: pa.Table, total: int, edge: float, pool: Executor) -> dict[str, Any]:
+    def column(name: str) -> dict[str, Any]:
         values = rows[name].to_numpy()
-        columns[name] = pack(east_of(edge, values) if name == "lon" else values, _DECIMALS.get(name, 0))
+        return pack(east_of(edge, values) if name == "lon" else values, _DECIMALS.get(name, 0))
+
+    columns = dict(zip(rows.column_names, pool.map(column, rows.column_names), strict=True))
     return {"length": len(rows), "total": total, "columns": columns}

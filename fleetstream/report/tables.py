@@ -1,6 +1,7 @@
 """The tables of a replay, read a batch at a time."""
 
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -31,17 +32,20 @@ class Tables:
 
     def batches(self, table: str, *columns: str) -> Iterator[pa.Table]:
         """Each vehicle's rows come in time order. The first batch is empty, so that there always is one."""
+        return chain.from_iterable(self.parts(table, *columns))
+
+    def parts(self, table: str, *columns: str) -> list[Iterator[pa.Table]]:
+        """`batches` by file. No two have a vehicle in common."""
         empty = schema.TABLES[table].empty_table().select(["vehicle_id", *columns])
-        yield _plain(empty, np.empty(0, np.intp))
-        for path in part_files(self._directory, table):
-            yield from self._read(path, empty.schema)
+        files = [self._read(path, empty.schema) for path in part_files(self._directory, table)]
+        return [iter([_plain(empty, np.empty(0, np.intp))]), *files]
 
     def _read(self, path: Path, fields: pa.Schema) -> Iterator[pa.Table]:
         texts = [field.name for field in fields if field.type == pa.string()]
         with pq.ParquetFile(path, read_dictionary=texts) as file:
             if file.metadata.num_rows == 0:
                 return
-            for batch in file.iter_batches(_BATCH_ROWS, columns=fields.names):
+            for batch in file.iter_batches(_BATCH_ROWS, columns=fields.names, use_threads=False):
                 ids = batch["vehicle_id"]
                 in_part = pc.index_in(ids.dictionary, self._ids[path.name]).take(ids.indices)
                 yield _plain(batch, self._numbers[path.name][in_part.to_numpy()])

@@ -1,5 +1,9 @@
 """The fixes that the map and the speed charts are drawn from."""
 
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from itertools import chain
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,7 +13,9 @@ from fleetstream.report.tables import Tables, as_text
 from fleetstream.report.vehicles import Reals
 
 
-def thin_tracks(tables: Tables, fixes_per_vehicle: Reals, trips: pa.Table, limit: int) -> pa.Table:
+def thin_tracks(
+    tables: Tables, fixes_per_vehicle: Reals, trips: pa.Table, limit: int, pool: Executor
+) -> pa.Table:
     """About `limit` fixes, evenly spaced along each track, plus both ends of each track and each trip.
 
     They are in order of vehicle and time. `joined` says that a fix is in the same span as the one before.
@@ -19,21 +25,25 @@ def thin_tracks(tables: Tables, fixes_per_vehicle: Reals, trips: pa.Table, limit
     trip_ends = np.concatenate([trips[name].to_numpy() for name in ("start_time", "end_time")])
     trip_vehicles = np.tile(trips["vehicle"].to_numpy(), 2)
     trip_keys = trip_ends * count + trip_vehicles
-    seen = np.zeros(count, np.int64)
-    kept = []
-    for batch in tables.batches("fixes", "time", "lat", "lon", "speed_kmh", "span_id"):
-        vehicle = batch["vehicle"].to_numpy()
-        in_batch = np.bincount(vehicle, minlength=count)
-        position = _positions(vehicle, seen, in_batch)
-        seen += in_batch
-        step = share[vehicle]
-        keep = np.floor(position * step) > np.floor((position - 1) * step)
-        keep |= position == fixes_per_vehicle[vehicle] - 1
-        wanted = pa.array(trip_keys[in_batch[trip_vehicles] > 0])
-        keep |= np.asarray(pc.is_in(batch["time"].to_numpy() * count + vehicle, wanted))
-        kept.append(as_text(batch.take(np.flatnonzero(keep)), "span_id"))
 
-    fixes = pa.concat_tables(kept)
+    def thinned(part: Iterator[pa.Table]) -> list[pa.Table]:
+        seen = np.zeros(count, np.int64)
+        kept = []
+        for batch in part:
+            vehicle = batch["vehicle"].to_numpy()
+            in_batch = np.bincount(vehicle, minlength=count)
+            position = _positions(vehicle, seen, in_batch)
+            seen += in_batch
+            step = share[vehicle]
+            keep = np.floor(position * step) > np.floor((position - 1) * step)
+            keep |= position == fixes_per_vehicle[vehicle] - 1
+            wanted = pa.array(trip_keys[in_batch[trip_vehicles] > 0])
+            keep |= np.asarray(pc.is_in(batch["time"].to_numpy() * count + vehicle, wanted))
+            kept.append(as_text(batch.take(np.flatnonzero(keep)), "span_id"))
+        return kept
+
+    parts = pool.map(thinned, tables.parts("fixes", "time", "lat", "lon", "speed_kmh", "span_id"))
+    fixes = pa.concat_tables(chain.from_iterable(parts))
     fixes = fixes.take(np.argsort(fixes["vehicle"].to_numpy(), kind="stable"))
     joined = np.zeros(len(fixes), np.bool_)
     joined[1:] = pc.equal(fixes["span_id"][1:], fixes["span_id"][:-1]).to_numpy()

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.rules.arrays import NEVER, Ints, Mask, Reals, Records, changes, ends
-from fleetstream.rules.geo import haversine_m
+from fleetstream.rules.geo import METRES_PER_DEGREE, haversine_m
 from fleetstream.rules.schema import REPORTED
 from fleetstream.rules.settings import RuleSettings
 from fleetstream.rules.track import Track
@@ -38,9 +38,14 @@ def find_spikes(track: Track, judged: Records, may_hold: Mask, settings: RuleSet
     from_time = track.before(time, judged["time"])
     from_lat, from_lon = track.before(lat, judged["lat"]), track.before(lon, judged["lon"])
 
-    step_m = haversine_m(from_lat, from_lon, lat, lon)
-    jumps = (from_time != NEVER) & (step_m > settings.spike_distance_m)
-    jumps &= _too_fast(step_m, time - from_time, settings)
+    # No way is longer than along a meridian and then a parallel, so most steps need no measuring.
+    at_most_m = (np.abs(lat - from_lat) + np.abs(lon - from_lon)) * (1.001 * METRES_PER_DEGREE)
+    far = np.flatnonzero((at_most_m > settings.spike_distance_m) & (from_time != NEVER))
+    step_m = haversine_m(from_lat[far], from_lon[far], lat[far], lon[far])
+    jumps = np.zeros(len(track), dtype=bool)
+    jumps[far] = (step_m > settings.spike_distance_m) & _too_fast(
+        step_m, time[far] - from_time[far], settings
+    )
 
     b = np.flatnonzero(jumps[:-1] & jumps[1:] & ~track.last[:-1])
     past_m = haversine_m(from_lat[b], from_lon[b], lat[b + 1], lon[b + 1])

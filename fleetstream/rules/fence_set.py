@@ -46,8 +46,7 @@ class FenceSet:
         self._in_force: dict[str | None, set[int]] = {}
         self._retired: dict[str | None, set[int]] = {}
         self._grids: dict[bool, tuple[Ints, BoxGrid]] = {}
-        for fence in fences:
-            self.restore(Version(fence, self.next_number, self.next_number, since=0))
+        self.restore(*(Version(fence, number, number, since=0) for number, fence in enumerate(fences)))
 
     def __len__(self) -> int:
         return len(self._versions)
@@ -78,12 +77,16 @@ class FenceSet:
         self._list(self._retired, slot)
         return [version]
 
-    def restore(self, version: Version) -> None:
+    def restore(self, *versions: Version) -> None:
         """Versions come in the order of their numbers."""
+        if versions:
+            slots = np.array(list(map(self._place, versions)))
+            self.shapes.store(slots, [version.fence for version in versions])
+
+    def _place(self, version: Version) -> int:
         slot = self._free_slots.pop() if self._free_slots else len(self._versions)
         fence, settings = version.fence, self._settings
         self._versions[slot] = version
-        self.shapes.store(slot, fence)
         self.terms = grown(self.terms, slot + 1)
         self.terms[slot] = (
             *(version.lineage, version.since, version.until, version.retired_ms, -1),
@@ -101,6 +104,7 @@ class FenceSet:
             self._current[fence.id] = slot
         self._list(self._in_force if version.until == FOREVER else self._retired, slot)
         self.next_number = max(self.next_number, version.number + 1)
+        return slot
 
     def forget_retired(self, before_ms: int) -> None:
         retired = chain.from_iterable(self._retired.values())

@@ -1,6 +1,6 @@
 """The geometry of many fences, asked about many points at once."""
 
-import math
+from collections.abc import Sequence
 
 import numpy as np
 import shapely
@@ -9,7 +9,8 @@ from fleetstream.rules.arrays import Column, Ints, Mask, Reals, Records, grown
 from fleetstream.rules.fence import Fence
 from fleetstream.rules.geo import METRES_PER_DEGREE, haversine_m, nearest_turn
 
-_OUTLINE = np.dtype([(name, "f8") for name in ("west", "south", "east", "north", "lat", "lon", "radius_m")])
+_FIELDS = ("west", "south", "east", "north", "lat", "lon", "radius_m")
+_OUTLINE = np.dtype([(name, "f8") for name in _FIELDS])
 
 
 class Shapes:
@@ -20,20 +21,25 @@ class Shapes:
         self._polygons: Column = np.empty(0, object)
         self._flattened: Column = np.empty(0, object)
 
-    def store(self, slot: int, fence: Fence) -> None:
-        self.outline = grown(self.outline, slot + 1)
-        self._polygons, self._flattened = grown(self._polygons, slot + 1), grown(self._flattened, slot + 1)
-        self.clear(slot)
-        west, south, east, north = shapely.bounds(fence.shape).tolist()
+    def store(self, slots: Ints, fences: Sequence[Fence]) -> None:
+        size = int(slots.max()) + 1
+        self.outline = outline = grown(self.outline, size)
+        self._polygons, self._flattened = grown(self._polygons, size), grown(self._flattened, size)
+        shapes = np.fromiter((fence.shape for fence in fences), object)
+        radius_m = np.array([fence.radius_m for fence in fences], np.float64)
+        is_polygon = np.isnan(radius_m)
+        shapely.prepare(shapes[is_polygon])
+        self._polygons[slots] = self._flattened[slots] = None
+        self._polygons[slots[is_polygon]] = shapes[is_polygon]
+
+        west, south, east, north = box = shapely.bounds(shapes).T
         lat, lon = (south + north) / 2, (west + east) / 2
-        if fence.radius_m is None:
-            shapely.prepare(fence.shape)
-            self._polygons[slot] = fence.shape
-            self.outline[slot] = (west, south, east, north, lat, lon, math.nan)
-        else:
-            up, sideways = map(float, _reach(np.float64(fence.radius_m), np.float64(abs(lat))))
-            box = (lon - sideways, max(lat - up, -90), lon + sideways, min(lat + up, 90))
-            self.outline[slot] = (*box, lat, lon, fence.radius_m)
+        up, sideways = _reach(np.nan_to_num(radius_m), np.abs(lat))
+        circle_box = lon - sideways, np.maximum(lat - up, -90), lon + sideways, np.minimum(lat + up, 90)
+        for name, values in zip(
+            _FIELDS, (*np.where(is_polygon, box, circle_box), lat, lon, radius_m), strict=True
+        ):
+            outline[name][slots] = values
 
     def clear(self, slot: int) -> None:
         self._polygons[slot] = self._flattened[slot] = None
@@ -93,21 +99,23 @@ class Shapes:
         if not len(slot):
             return np.empty(0)
         squeeze = np.cos(np.radians(self.outline["lat"][slot]))
-        for pair in np.unique(slot, return_index=True)[1].tolist():
-            if self._flattened[slot[pair]] is None:
-                self._flattened[slot[pair]] = _flattened(self._polygons[slot[pair]], squeeze[pair])
+        distinct, pair = np.unique(slot, return_index=True)
+        new = shapely.is_missing(self._flattened[distinct])
+        self._flattened[distinct[new]] = _flattened(self._polygons[distinct[new]], squeeze[pair[new]])
         lines = shapely.shortest_line(self._flattened[slot], shapely.points(lon * squeeze, lat))
         nearest = shapely.get_coordinates(lines)[::2]
         return haversine_m(nearest[:, 1], nearest[:, 0] / squeeze, lat, lon)
 
 
-def _flattened(polygon: shapely.Geometry, squeeze: float) -> shapely.Geometry:
-    flat = shapely.transform(polygon, lambda points: points * (squeeze, 1))
+def _flattened(polygons: Column, squeeze: Reals) -> Column:
+    points, polygon = shapely.get_coordinates(polygons, return_index=True)
+    points[:, 0] *= squeeze[polygon]
+    flat: Column = shapely.set_coordinates(polygons.copy(), points)
     shapely.prepare(flat)
     return flat
 
 
-def _reach(metres: Reals | np.float64, abs_lat: Reals | np.float64) -> tuple[Reals, Reals]:
+def _reach(metres: Reals, abs_lat: Reals) -> tuple[Reals, Reals]:
     """Degrees of latitude and of longitude that surely cover a distance."""
     up = np.multiply(metres, 1.000001 / METRES_PER_DEGREE)
     narrowest = np.cos(np.radians(np.minimum(abs_lat + up, 90)))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+import shapely
 
 from fleetstream.errors import UserError
 from fleetstream.rules.fence import Fence
@@ -52,22 +53,28 @@ def fences_in_geojson(
 def _fences(
     features: list[dict[str, Any]], ids: list[str], notes: list[str]
 ) -> tuple[list[Fence], list[str]]:
-    read = list(map(fence_from_feature, features, ids))
+    shapes = fence_shapes.plain_areas([feature["geometry"] for feature in features])
+    read = list(map(fence_from_feature, features, ids, shapes))
     return [fence for fence, _ in read], notes + [repair for _, repairs in read for repair in repairs]
 
 
-def fence_from_feature(feature: dict[str, Any], fence_id: str) -> tuple[Fence, list[str]]:
+def fence_from_feature(
+    feature: dict[str, Any], fence_id: str, shape: shapely.Geometry | None = None
+) -> tuple[Fence, list[str]]:
+    """`shape` is its geometry, if that has been read already."""
     repairs: list[str] = []
     if not 0 < len(fence_id) <= limits.ID_CHARACTERS:
         raise UserError(f"a fence's id must have 1 to {limits.ID_CHARACTERS} characters: {fence_id[:40]!r}")
     try:
-        fence = _fence(feature, fence_id, repairs)
+        fence = _fence(feature, fence_id, shape, repairs)
     except UserError as error:
         raise UserError(f"fence {fence_id!r}: {error}") from None
     return fence, [f"fence {fence_id!r}: {'; '.join(list(dict.fromkeys(repairs))[:5])}"] if repairs else []
 
 
-def _fence(feature: dict[str, Any], fence_id: str, repairs: list[str]) -> Fence:
+def _fence(
+    feature: dict[str, Any], fence_id: str, shape: shapely.Geometry | None, repairs: list[str]
+) -> Fence:
     geometry = feature.get("geometry") if isinstance(feature, dict) else None
     if not isinstance(geometry, dict):
         raise UserError("it has no geometry")
@@ -81,7 +88,7 @@ def _fence(feature: dict[str, Any], fence_id: str, repairs: list[str]) -> Fence:
     radius_m = None
     if geometry.get("type") == "Point":
         shape, radius_m = fence_shapes.centre(geometry.get("coordinates")), _radius_m(given.get("radius"))
-    else:
+    elif shape is None:
         shape = fence_shapes.area(geometry, repairs)
     vehicle_id = values.identifier(given.get("vehicleid"))
     if "vehicleid" in given and not 0 < len(vehicle_id or "") <= limits.ID_CHARACTERS:
@@ -147,12 +154,13 @@ def _ids(features: list[dict[str, Any]], id_property: str | None) -> tuple[list[
                 f"--fence-id {id_property}: feature {number + 1} has no such value; its properties: {known}"
             )
         return _distinct([fence_id or "" for fence_id in ids], repr(id_property)), []
-    choices = [("id", [values.label(feature.get("id")) for feature in features])]
-    choices += [(name, [_id_in(feature, name) for feature in features]) for name in _ID_PROPERTIES]
-    for _, ids in choices:
-        if None not in ids and len(set(ids)) == len(ids):
+    choices = [[values.label(feature.get("id")) for feature in features]]
+    for name in (*_ID_PROPERTIES, None):
+        if None not in (ids := choices[-1]) and len(set(ids)) == len(ids):
             return [fence_id or "" for fence_id in ids], []
-    named = [next(filter(None, (ids[i] for _, ids in choices)), None) for i in range(len(features))]
+        if name:
+            choices.append([_id_in(feature, name) for feature in features])
+    named = [next(filter(None, ids), None) for ids in zip(*choices, strict=True)]
     ids_or_numbers = _distinct([name or str(number) for number, name in enumerate(named, 1)], "id")
     note = "fences with no id are numbered by their place in the file; --fence-id PROPERTY names them"
     return ids_or_numbers, [note] * (None in named)

@@ -1,7 +1,10 @@
 """GeoJSON geometries as valid shapes in longitude and latitude."""
 
+from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
+import msgspec
 import numpy as np
 import numpy.typing as npt
 import shapely
@@ -10,6 +13,7 @@ from fleetstream.errors import UserError
 from fleetstream.sources import limits
 
 Ring = npt.NDArray[np.float64]
+_ONE_RING = tuple[list[tuple[float, float]]]
 
 
 def centre(coordinates: object) -> shapely.Geometry:
@@ -30,6 +34,32 @@ def area(geometry: dict[str, Any], repairs: list[str]) -> shapely.Geometry:
     pieces = _side_by_side(pieces)
     whole = pieces[0] if len(pieces) == 1 else shapely.MultiPolygon(pieces)
     return whole if whole.is_valid else shapely.union_all(pieces)
+
+
+def plain_areas(geometries: Sequence[object]) -> list[shapely.Geometry | None]:
+    """What `area` gives, all at once, for polygons of one ring that need no mending. None for the rest."""
+    rings = {nth: ring for nth, geometry in enumerate(geometries) if (ring := _only_ring(geometry))}
+    areas = np.full(len(geometries), None)
+    if rings:
+        numbers = chain.from_iterable(chain.from_iterable(rings.values()))
+        vertices = np.fromiter(numbers, np.float64).reshape(-1, 2)
+        ring_of = np.repeat(np.arange(len(rings)), list(map(len, rings.values())))
+        polygons = shapely.polygons(shapely.linearrings(vertices, indices=ring_of))
+        west, south, east, north = shapely.bounds(polygons).T
+        plain = (west > -180) & (east < 180) & (east - west <= 180) & (south >= -90) & (north <= 90)
+        polygons[~(plain & shapely.is_valid(polygons))] = None
+        areas[list(rings)] = polygons
+    return list(areas)
+
+
+def _only_ring(geometry: object) -> list[tuple[float, float]] | None:
+    if not isinstance(geometry, dict) or geometry.get("type") != "Polygon":
+        return None
+    try:
+        [ring] = msgspec.convert(geometry.get("coordinates"), _ONE_RING)
+    except (msgspec.ValidationError, OverflowError):
+        return None
+    return ring if 4 <= len(ring) <= limits.FENCE_VERTICES and ring[0] == ring[-1] else None
 
 
 def _polygons(geometry: object, depth: int) -> list[list[list[Any]]]:
