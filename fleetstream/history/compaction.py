@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from fleetstream.history.folder import HistoryFile, HistoryFolder, uncovered
 from fleetstream.live.outputs import ROWS
 from fleetstream.live.rows import last_of_each_key
+from fleetstream.rules.arrays import order_by, taken
 
 _log = logging.getLogger(__name__)
 _FAN_IN = 8
@@ -45,8 +46,8 @@ def compact(folder: HistoryFolder, table: str, date: str, writer: int, now_s: fl
 def _by_vehicle(rows: pa.Table) -> pa.Table:
     """Sorts the distinct ids and then numbers, which is far quicker than sorting text."""
     ids = rows["vehicle_id"].combine_chunks().dictionary_encode("encode")
-    rank = pc.rank(ids.dictionary, tiebreaker="first").to_numpy().astype(np.int32)
-    return rows.take(np.argsort(rank[ids.indices.to_numpy()], kind="stable"))
+    rank = pc.rank(ids.dictionary, tiebreaker="first").to_numpy().astype(np.int64)
+    return taken(rows, order_by(rank[ids.indices.to_numpy()], np.arange(len(rows))))
 
 
 def _alike_in_size(files: list[HistoryFile]) -> list[list[HistoryFile]]:

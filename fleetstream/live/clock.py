@@ -2,6 +2,12 @@
 
 from collections import deque
 
+# A batch this large and this late has queued. Lateness alone may come from the producers' clocks.
+_QUEUED_RECORDS, _QUEUED_MS = 10_000, 2000
+_PAUSE_MS = 3000
+# While the job is behind, work that the waiting input would undo is put off, by this much at most.
+CATCH_UP_WAIT_MS = 30_000
+
 
 class StreamClock:
     """After a start or a stall, or while lagging, a vehicle may only seem silent."""
@@ -9,10 +15,16 @@ class StreamClock:
     def __init__(self, catch_up_ms: int, now_ms: int) -> None:
         self._window_ms = catch_up_ms
         self._awake_since = self._last_call = now_ms
+        self._behind_until = 0
         self._batches: deque[tuple[int, int]] = deque()  # when each was processed, and how far behind it was
 
-    def saw_batch(self, arrival_ms: int, now_ms: int) -> None:
+    def saw_batch(self, arrival_ms: int, records: int, now_ms: int) -> None:
+        """`records` is about how many the batch had for all buckets."""
         self._call(now_ms)
+        if now_ms - arrival_ms <= _QUEUED_MS:
+            self._behind_until = 0
+        elif records >= _QUEUED_RECORDS:
+            self._behind_until = now_ms + _PAUSE_MS
         self._batches.append((now_ms, max(0, now_ms - arrival_ms)))
 
     def read(self, now_ms: int) -> int | None:
@@ -24,6 +36,9 @@ class StreamClock:
 
     def newest_lag_ms(self) -> int:
         return self._batches[-1][1] if self._batches else 0
+
+    def is_behind(self, now_ms: int) -> bool:
+        return now_ms < self._behind_until
 
     def _call(self, now_ms: int) -> None:
         # Ticks come each second, so a longer gap means that the job stood still.

@@ -1,27 +1,30 @@
 """The fixes within the correction horizon, kept so that the rules can be run again from any point.
 
 Recent fixes are in memory. From time to time they are sealed into pages of state, each with its vehicles'
-anchors: the carry from just before the page, and the number of the page before that. So a correction reads
-only the pages that hold its vehicle, and only as far back as its fix is late.
+anchors, which are the carries from just before the page, and with the number of each one's page before that.
+So a correction reads only the pages that hold its vehicle, and only as far back as its fix is late.
+
+Pages never change. A correction spoils the anchors after its fix, so it gives the vehicle an anchor from
+before the fix, which leads past them. The fixes since then stay where they are.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from fleetstream.live import state
-from fleetstream.live.fix_list import STAMPED, FixList, slots_in
+from fleetstream.live.fix_list import FixList, slots_in
+from fleetstream.live.pages import NO_PAGE, Marks, Pages
 from fleetstream.live.state import Store
 from fleetstream.live.vehicles import Vehicles
-from fleetstream.packing import pack, unpack
-from fleetstream.rules.arrays import NEVER, Ints, Mask, changes, grown, millis_of
+from fleetstream.rules.arrays import FOREVER, NEVER, Ints, Mask, changes, grown, millis_of
 from fleetstream.rules.carry import Carry
 from fleetstream.rules.engine import Rules
 
-_PAGE_FIXES = 1024
-_NO_PAGE = -1
+_PAGE_FIXES, _PAGE_VEHICLES = 8192, 512
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Anchors:
 
     carry: Carry
     newest: Ints  # only a fix later than this leaves the carry valid
-    page: Ints  # holds the fixes just before
+    page: Ints  # holds the anchor before
 
     def take(self, rows: Ints) -> "Anchors":
         return Anchors(self.carry.take(rows), self.newest[rows], self.page[rows])
@@ -45,52 +48,70 @@ class Recalled:
     anchors: Anchors
     fixes: pa.Table  # every fix since the anchors, perhaps with repeats and some from before
     page: Ints  # the page that each anchor came from, if any
+    pages_read: list[int]
 
     @property
     def from_pages(self) -> Mask:
-        return np.not_equal(self.page, _NO_PAGE)
+        return np.not_equal(self.page, NO_PAGE)
 
 
 class Past:
     def __init__(self, store: Store, rules: Rules, vehicles: Vehicles) -> None:
-        self._store, self._rules, self._vehicles = store, rules, vehicles
+        self.pages, self._rules, self._vehicles = Pages(store), rules, vehicles
         self.recent = FixList()
         self._anchors = Anchors(rules.start([]), np.empty(0, np.int64), np.empty(0, np.int64))
+        # Each vehicle's last page, and its newest time when that was sealed.
+        self._last_page: Ints = np.empty(0, np.int64)
+        self._last_newest: Ints = np.empty(0, np.int64)
         self._anchored = 0
         self._moved: list[Ints] = []
-        self._next_page = 0
-        # For each page, a vehicle that may still need it, and that vehicle's last time in it.
-        self._witnesses: dict[int, tuple[int, int]] = {}
+        # The pages with fixes that the anchors in memory need, and those of them that are not yet saved.
+        self._borrowed: set[int] = set()
+        self._newly_borrowed: set[int] = set()
 
     def is_empty(self) -> bool:
-        return not self._witnesses and not len(self.recent)
+        return not len(self.pages) and not len(self.recent)
+
+    def has_moved_anchors(self) -> bool:
+        return bool(self._moved)
 
     def recall(self, slots: Ints, since: Ints) -> Recalled:
         """Goes back to anchors from before `since`, or as far as is kept."""
         anchors, fixes = self._all_anchors().take(slots), [self.recent.of(slots)]
-        source = np.full(len(slots), _NO_PAGE)
+        next_page, next_newest = self._last_page[slots], self._last_newest[slots]
+        source, read = np.full(len(slots), NO_PAGE), list[int]()
         while True:
             # A jump that was let through may still prove to be a spike.
-            behind = (anchors.newest >= since) | anchors.carry.judged["jumped"]
-            number = int(anchors.page[behind].max(initial=_NO_PAGE))
-            if number == _NO_PAGE:
-                return Recalled(anchors, pa.concat_tables(fixes), source)
-            rows = np.flatnonzero(behind & (anchors.page == number))
-            if not (stored := self._store.page(number)):
-                anchors.page[rows] = _NO_PAGE
+            behind = ((anchors.newest >= since) | anchors.carry.judged["jumped"]) & (anchors.page != NO_PAGE)
+            reading = behind | (next_newest > anchors.newest)
+            number = int(next_page[reading].max(initial=NO_PAGE))
+            if number == NO_PAGE:
+                return Recalled(anchors, pa.concat_tables(fixes), source, read)
+            rows = np.flatnonzero(reading & (next_page == number))
+            if not (page := self.pages.read(number)):
+                next_page[rows] = NO_PAGE
                 continue
-            page = state.decode(stored)
-            page_slots, earlier = self._anchors_from_plain(page["anchors"])
-            anchors.put(rows, earlier.take(np.searchsorted(page_slots, slots[rows])))
-            table = unpack(page["fixes"], STAMPED)
-            fixes.append(table.filter(np.isin(slots_in(table), slots[rows])))
-            source[rows] = number
+            marks, table = page
+            read.append(number)
+            all_ours = len(rows) == len(marks.slots)
+            fixes.append(table if all_ours else table.filter(np.isin(slots_in(table), slots[rows])))
+            places = np.searchsorted(marks.slots, slots[rows])
+            next_page[rows], next_newest[rows] = marks.last_page[places], marks.last_newest[places]
 
-    def move_anchors(self, slots: Ints, anchors: Anchors) -> None:
-        """The caller adds every fix after them to `recent`."""
+            arrived = behind[rows] & (anchors.page[rows] == number)
+            if not self.pages.is_current(number):
+                anchors.page[rows[arrived]] = NO_PAGE
+            elif arrived.any():
+                anchors.put(rows[arrived], self._anchors_of(marks).take(places[arrived]))
+                source[rows[arrived]] = number
+
+    def move_anchors(self, slots: Ints, anchors: Anchors, pages: list[int]) -> None:
+        """The fixes after the anchors' newest are in `pages` or `recent`. A held one must be in `recent`."""
         if len(slots):
             self._all_anchors().put(slots, anchors)
             self._moved.append(slots)
+            self._newly_borrowed |= set(pages) - self._borrowed
+            self._borrowed.update(pages)
 
     def seal(self, held: pa.Table) -> None:
         """Afterwards each vehicle's anchor is its carry, and so need not be saved."""
@@ -98,69 +119,66 @@ class Past:
         order = np.argsort(slots_in(fixes), kind="stable")
         slot = slots_in(fixes)[order]
         firsts = np.flatnonzero(changes(slot))
-        bounds = np.append(firsts[changes(firsts // _PAGE_FIXES)], len(slot))
-        anchors, notes = self._all_anchors(), self._vehicles.notes
-        for start, end in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True):
-            slots, number = np.unique(slot[start:end]), self._next_page
-            page = {
-                "anchors": self._anchors_to_plain(slots),
-                "fixes": pack(fixes.take(order[start:end]), compress=False),
-            }
-            self._store.put_page(number, state.encode(page))
-            self._witnesses[number] = int(slots[0]), int(notes["newest"][slots[0]])
-            anchors.page[slots] = number
-            self._next_page += 1
+        fullness = firsts / _PAGE_FIXES + np.arange(len(firsts)) / _PAGE_VEHICLES
+        bounds = np.append(np.flatnonzero(changes(fullness.astype(np.int64))), len(firsts)).tolist()
+        starts, newest = np.append(firsts, len(slot)), self._vehicles.notes["newest"]
+        self._all_anchors()
+        for first, end in pairwise(bounds):
+            slots, rows = slot[firsts[first:end]], order[starts[first] : starts[end]]
+            page = self.pages.add(self._marks(slots), fixes, rows, int(newest[slots[0]]))
+            self._last_page[slots] = page
+        self.pages.lend(self._borrowed)
+        self._borrowed, self._newly_borrowed = set(), set()
         self._anchor_at_carry(slot[firsts])
         self.recent = FixList()
         self.recent.add(held)
 
-    def forget(self, horizon_ms: int, heard_since_ms: int) -> None:
-        """Deletes the pages that no fix within the horizon could need."""
-        notes = self._vehicles.notes
+    def forget(self, horizon_ms: int, heard_since_ms: int, late: pa.Table) -> None:
+        """Deletes the pages that neither a fix within the horizon nor one of `late` could need.
+
+        Only right after `seal`.
+        """
+        notes, oldest_late = self._vehicles.notes, np.full(len(self._vehicles), FOREVER)
+        np.minimum.at(oldest_late, slots_in(late), millis_of(late["time"]))
 
         def needed(slots: Ints, times: Ints) -> Mask:
             within: Mask = notes["newest"][slots] - times <= horizon_ms
             present: Mask = notes["heard"][slots] >= heard_since_ms
-            return within & present
+            awaited: Mask = times >= oldest_late[slots]
+            return within & present | awaited
 
-        numbers = np.fromiter(self._witnesses, np.int64)
-        witnesses = np.array(list(self._witnesses.values()), np.int64).reshape(-1, 2)
-        for number in numbers[~needed(witnesses[:, 0], witnesses[:, 1])].tolist():
-            fixes = unpack(state.decode(self._store.page(number) or b"")["fixes"], STAMPED)
-            slots, times = slots_in(fixes), millis_of(fixes["time"])
-            if len(rows := np.flatnonzero(needed(slots, times))):
-                row = rows[np.argmin(notes["newest"][slots[rows]] - times[rows])]
-                self._witnesses[number] = int(slots[row]), int(times[row])
-            else:
-                self._store.delete_page(number)
-                del self._witnesses[number]
+        self.pages.forget(needed, notes["newest"])
 
     def changes(self, everything: bool = False) -> dict[str, Any] | None:
         """`everything` is asked for only right after `seal`."""
         moved, self._moved = self._moved, []
         saved: dict[str, Any] = {}
         if everything:
-            pages = self._all_anchors().page[: len(self._vehicles)]
-            saved = {"pages": pages.tobytes(), "next_page": self._next_page, "witnesses": self._witnesses}
+            saved = {"pages": self._last_page[: len(self._vehicles)].tobytes()} | self.pages.to_plain()
         elif moved:
-            saved["anchors"] = self._anchors_to_plain(np.unique(np.concatenate(moved)))
+            saved["anchors"] = self._marks(np.unique(np.concatenate(moved))).to_plain()
+            saved["borrowed"], self._newly_borrowed = list(self._newly_borrowed), set()
         if recent := self.recent.changes(everything):
             saved["recent"] = recent
         return saved or None
 
     def load(self, saved: dict[str, Any]) -> None:
+        anchors = self._all_anchors()
         if "pages" in saved:
             slots = np.arange(len(self._vehicles))
-            self._all_anchors().page[slots] = np.frombuffer(saved["pages"], np.int64)
+            self._last_page[slots] = np.frombuffer(saved["pages"], np.int64)
             self._anchor_at_carry(slots)
-            self._next_page, self._witnesses = saved["next_page"], saved["witnesses"]
+            self.pages.load(saved)
         if "anchors" in saved:
-            self._all_anchors().put(*self._anchors_from_plain(saved["anchors"]))
+            marks = Marks.from_plain(saved["anchors"])
+            anchors.put(marks.slots, self._anchors_of(marks))
+            self._last_page[marks.slots], self._last_newest[marks.slots] = marks.last_page, marks.last_newest
+            self._borrowed.update(saved.get("borrowed", ()))
         self.recent.load(saved.get("recent", []))
 
     def _anchor_at_carry(self, slots: Ints) -> None:
-        self._anchors.carry.put(slots, self._vehicles.carry.take(slots))
-        self._anchors.newest[slots] = self._vehicles.notes["newest"][slots]
+        newest = self._last_newest[slots] = self._vehicles.notes["newest"][slots]
+        self._anchors.put(slots, Anchors(self._vehicles.carry.take(slots), newest, self._last_page[slots]))
 
     def _all_anchors(self) -> Anchors:
         """A new vehicle's anchor is the start."""
@@ -168,18 +186,21 @@ class Past:
         if count > self._anchored:
             slots = np.arange(self._anchored, count)
             start = self._rules.start(self._vehicles.carry.vehicle_ids[slots])
+            never, no_page = np.full(len(slots), NEVER), np.full(len(slots), NO_PAGE)
             self._anchors = Anchors(old.carry.grown(count), grown(old.newest, count), grown(old.page, count))
-            self._anchors.put(
-                slots, Anchors(start, np.full(len(slots), NEVER), np.full(len(slots), _NO_PAGE))
+            self._anchors.put(slots, Anchors(start, never, no_page))
+            self._last_page, self._last_newest = (
+                grown(self._last_page, count),
+                grown(self._last_newest, count),
             )
+            self._last_page[slots], self._last_newest[slots] = no_page, never
             self._anchored = count
         return self._anchors
 
-    def _anchors_to_plain(self, slots: Ints) -> dict[str, Any]:
+    def _marks(self, slots: Ints) -> Marks:
         anchors = self._anchors.take(slots)
-        numbers = np.stack([slots, anchors.newest, anchors.page])
-        return {"carry": state.carry_to_plain(anchors.carry), "numbers": numbers.tobytes()}
+        last = self._last_page[slots], self._last_newest[slots]
+        return Marks(state.carry_to_plain(anchors.carry), slots, anchors.newest, anchors.page, *last)
 
-    def _anchors_from_plain(self, plain: dict[str, Any]) -> tuple[Ints, Anchors]:
-        slots, newest, page = np.frombuffer(plain["numbers"], np.int64).reshape(3, -1)
-        return slots, Anchors(state.carry_from_plain(plain["carry"], self._rules), newest, page)
+    def _anchors_of(self, marks: Marks) -> Anchors:
+        return Anchors(state.carry_from_plain(marks.carry, self._rules), marks.newest, marks.anchor_page)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.live.outputs import ROWS
-from fleetstream.rules.arrays import Ints, Mask, changes, ends, millis_of
+from fleetstream.rules.arrays import Ints, Mask, changes, millis_of, order_by, taken
 
 
 def keys_of(name: str, rows: pa.Table) -> pa.ChunkedArray:
@@ -21,16 +21,16 @@ def keys_of(name: str, rows: pa.Table) -> pa.ChunkedArray:
 
 def last_of_each_key(name: str, rows: pa.Table) -> pa.Table:
     parts = [_numbered(rows[column]) for column in ROWS[name].key]
-    order = np.lexsort(parts[::-1])  # stable, so the last row of a key stays its last
-    last = ends(np.logical_or.reduce([changes(part[order]) for part in parts]))
-    return rows if last.all() else rows.take(np.sort(order[last]))
+    order = order_by(*parts) if len(parts) == 2 else np.lexsort(parts)
+    first = np.logical_or.reduce([changes(part[order]) for part in parts])
+    return rows if first.all() else taken(rows, np.sort(np.maximum.reduceat(order, np.flatnonzero(first))))
 
 
 def _numbered(part: pa.ChunkedArray) -> Ints:
     if not pa.types.is_string(part.type):
         return millis_of(part)
     numbers: Ints = part.combine_chunks().dictionary_encode("encode").indices.to_numpy()
-    return numbers
+    return numbers.astype(np.int64)
 
 
 def find(name: str, rows: pa.Table, among: pa.Table) -> Ints:

@@ -14,8 +14,8 @@ from fleetstream.rules.carry import Carry
 from fleetstream.rules.engine import Rules
 from fleetstream.rules.fence_events import Visit
 
-FORMAT_VERSION = 1
-_CODEC = pa.Codec("zstd", 1)
+FORMAT_VERSION = 2
+_CODEC = pa.Codec("zstd", -1)
 
 
 class Store(Protocol):
@@ -56,6 +56,8 @@ def records_to_plain(records: Records) -> list[Any]:
 
 def records_from_plain(plain: list[Any], dtype: np.dtype[Any]) -> Records:
     """Fields are matched by name, so a metric can be added or dropped between runs."""
+    if [tuple(field) for field in plain[0]] == _layout(dtype):
+        return np.frombuffer(bytearray(plain[1]), dtype)
     stored: Records = np.frombuffer(plain[1], [tuple(field) for field in plain[0]])
     records: Records = np.zeros(len(stored), dtype)
     for name in dtype.names or ():

@@ -1,13 +1,13 @@
 """Runs the rules on fixes as they come, and again where a late fix changes the past."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
 from fleetstream.live.fix_list import FixList, slots_in
 from fleetstream.live.outbox import Outbox
-from fleetstream.live.past import Anchors, Past
+from fleetstream.live.past import Anchors, Past, Recalled
 from fleetstream.live.rows import absent
 from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules.arrays import FOREVER, NEVER, Ints, Mask, millis_of
@@ -16,9 +16,12 @@ from fleetstream.rules.cleaning import find_duplicates
 from fleetstream.rules.engine import Rules, Step, Tables
 from fleetstream.rules.schema import LATEST
 from fleetstream.rules.screening import set_aside
+from fleetstream.rules.tagging import retagged
 from fleetstream.rules.track import Track
 
 TOO_LATE = "too_late"
+# How much of vehicles' time one pass of corrections goes back over, and the least that a vehicle counts for.
+_RECALL_MS, _LEAST_RECALL_MS = 500 * 3_600_000, 60_000
 
 
 @dataclass(frozen=True)
@@ -69,19 +72,26 @@ class Tracker:
         notes["late_since"][slots] = notes["late_last"][slots] = FOREVER
         self._vehicles.touch(slots)
         late = _track(self.late.remove(slots), slots)
+        # A share of the vehicles at a time, so that memory does not grow with the fleet.
+        lateness_ms = np.maximum(notes["newest"][slots] - late.time[late.first], 0)
+        share = np.cumsum(np.minimum(lateness_ms + _LEAST_RECALL_MS, _RECALL_MS)) // _RECALL_MS
+        for number in np.unique(share):
+            self._correct(slots[share == number], late.where(share[late.vehicle] == number).rows(), now_ms)
+
+    def _correct(self, slots: Ints, late_fixes: pa.Table, now_ms: int) -> None:
+        late = _track(late_fixes, slots)
         since = late.time[late.first]
         recalled = self._past.recall(slots, since)
         anchors = recalled.anchors
 
         within_recall = late.time > anchors.newest[late.vehicle]
-        known = _distinct_since(anchors.carry, _track(recalled.fixes, slots))
-        late_fixes = self._stamped(late.where(within_recall), known)
-        merged = _track(pa.concat_tables([late_fixes, known.rows()]), slots)
-        duplicate = find_duplicates(merged)
         rejected = [set_aside(late.where(~within_recall).rows(), TOO_LATE)]
+        late = late.where(within_recall)
+        known, merged = self._merged(late, recalled, slots)
+        duplicate = find_duplicates(merged)
         rejected.append(set_aside(merged.where(duplicate).rows(), "duplicate"))
         merged = merged.where(~duplicate)
-        added = merged.where(merged.row < len(late_fixes))
+        added = merged.where(merged.row < len(late))
 
         # A vehicle that only repeated itself has nothing to correct.
         changed = np.isin(np.arange(len(slots)), added.vehicle)
@@ -94,9 +104,10 @@ class Tracker:
 
             moved = changed & recalled.from_pages
             rows = np.flatnonzero(moved)
-            newest = _newest(anchors.newest, shared.distinct)
-            self._past.move_anchors(slots[rows], Anchors(shared.carry, newest, recalled.page).take(rows))
-            self._past.recent.add(pa.concat_tables([added.rows(), known.where(moved[known.vehicle]).rows()]))
+            start = Anchors(shared.carry, _newest(anchors.newest, shared.distinct), recalled.page)
+            self._past.move_anchors(slots[rows], start.take(rows), recalled.pages_read)
+            held = shared.held.where(moved[shared.held.vehicle])
+            self._past.recent.add(pa.concat_tables([added.rows(), held.rows()]))
         # Last, since a spike that is now a duplicate was just retracted.
         self._outbox.add({"rejected": pa.concat_tables(rejected)})
 
@@ -138,13 +149,16 @@ class Tracker:
         old, new = rules.advance(start, known, holding), rules.advance(start, merged, holding | has_newer)
         old_carry, new_carry = old.carry.take(rows), new.carry.take(rows)
         new_open = rules.open_rows(new_carry)
-        new_rows = _joined(self._with_lapses(new.tables, slots[rows], new_carry), new_open)
+        dropped, retold = retagged(old.motion, new.motion)
+        old_rows = self._with_lapses({"fixes": dropped} | old.derived, slots[rows], old_carry)
+        new_rows = self._with_lapses({"fixes": retold} | new.derived, slots[rows], new_carry)
+        new_rows = _joined(new_rows, new_open)
         # The old open rows may not have been written yet, so they are not compared, only retracted.
         gone = {
             name: absent(name, table, new_rows[name]) for name, table in rules.open_rows(old_carry).items()
         }
         self._outbox.add(gone, retracted=True)
-        self._outbox.replace(self._with_lapses(old.tables, slots[rows], old_carry), new_rows)
+        self._outbox.replace(old_rows, new_rows)
         self.held.remove(slots[rows])
         self._keep(slots, rows, new, now_ms)
 
@@ -172,15 +186,26 @@ class Tracker:
         as_of = notes["lapse_epoch"][slots[rows]], notes["lapse_clock"][slots[rows]]
         return _joined(tables, {"fence_events": self._rules.lapsed_visits(carry.take(rows), *as_of)})
 
-    def _stamped(self, late: Track, known: Track) -> pa.Table:
-        """A late fix is judged by the fences that judged the next fix in time."""
-        both = np.concatenate([late.vehicle, known.vehicle]), np.concatenate([late.time, known.time])
-        is_known = np.lexsort((both[1], both[0])) >= len(late)
-        following = np.cumsum(is_known)[~is_known]
-        epochs = np.append(known.table["epoch"].to_numpy()[known.row], self._rules.fences.epoch)
-        has_next = np.append(known.vehicle, -1)[following] == late.vehicle
-        fixes = late.rows()
-        return fixes.drop_columns("epoch").append_column("epoch", [epochs[np.where(has_next, following, -1)]])
+    def _merged(self, late: Track, recalled: Recalled, slots: Ints) -> tuple[Track, Track]:
+        """The known fixes, and those with the late ones. Both are of one table, which `late` begins."""
+        both = _track(pa.concat_tables([late.rows(), recalled.fixes]), slots)
+        known = _distinct_since(recalled.anchors.carry, both.where(both.row >= len(late)))
+        wanted = np.arange(len(both)) < len(late)
+        wanted[known.row] = True
+        merged = both.where(wanted[both.row])
+
+        # A late fix is judged by the fences that judged the next fix in time.
+        is_late = merged.row < len(late)
+        following, time = np.cumsum(~is_late, dtype=np.int64)[is_late], merged.time[is_late]
+        vehicles, times = np.append(known.vehicle, -1), np.append(known.time, NEVER)
+        ties = (vehicles[following - 1] == merged.vehicle[is_late]) & (times[following - 1] == time)
+        following = np.where(ties, following - 1, following)
+        epochs = both.table["epoch"].to_numpy().copy()
+        next_epoch = np.append(epochs[known.row], 0)[following]
+        has_next = vehicles[following] == merged.vehicle[is_late]
+        epochs[merged.row[is_late]] = np.where(has_next, next_epoch, self._rules.fences.epoch)
+        table = both.table.drop_columns("epoch").append_column("epoch", [epochs])
+        return replace(known, table=table), replace(merged, table=table)
 
 
 def _track(fixes: pa.Table, slots: Ints) -> Track:

@@ -8,7 +8,7 @@ from itertools import count
 import numpy as np
 import pyarrow as pa
 
-from fleetstream.rules.arrays import Ints
+from fleetstream.rules.arrays import Ints, taken
 
 # Flink's key groups. Stored state depends on this number and on both hashes below.
 MAX_PARALLELISM = 128
@@ -32,7 +32,7 @@ def by_bucket(table: pa.Table, buckets: int) -> Iterator[tuple[int, pa.Table]]:
     if not len(table):
         return
     bucket = buckets_of(table["vehicle_id"], buckets).astype(np.uint8)
-    table, start = table.take(np.argsort(bucket, kind="stable")), 0
+    table, start = taken(table, np.argsort(bucket, kind="stable")), 0
     for number, size in enumerate(np.bincount(bucket).tolist()):
         if size:
             yield number, table.slice(start, size)

@@ -41,8 +41,9 @@ class DecodeBatches(FlatMapFunction):
     def flat_map(self, data: bytes) -> Iterator[tuple[int, bytes]]:
         with noticing_failure():
             deliveries = self._deliveries(Batch.from_bytes(data))
-        for bucket, delivery in deliveries.items():
-            yield flink_keys(self._buckets)[bucket], msgspec.msgpack.encode(delivery)
+        # Neighbouring buckets share a subtask, and waiting for it would leave the others idle.
+        for bucket in sorted(deliveries, key=lambda bucket: f"{bucket:07b}"[::-1]):
+            yield flink_keys(self._buckets)[bucket], msgspec.msgpack.encode(deliveries[bucket])
 
     def _deliveries(self, batch: Batch) -> dict[int, Delivery]:
         if not len(batch.records):

@@ -69,23 +69,24 @@ class TrackBuckets(KeyedProcessFunction):
             bucket = self._bucket(element[0], ctx.timer_service())
             self._paces[bucket.number].saw_input()
             if delivery.fence_changes:
-                bucket.change_fences(map(FenceChange.from_plain, delivery.fence_changes))
+                bucket.change_fences(map(FenceChange.from_plain, delivery.fence_changes), _now_ms())
             for kind, packed in delivery.tables.items():
                 bucket.accept(kind, unpack(packed, KINDS[kind]), _now_ms())
             if delivery.flush:
                 bucket.settle(_now_ms())
-            self._publish(bucket, flush=delivery.flush or bucket.waiting_rows() > _MOST_WAITING_ROWS)
+            flush = delivery.flush or bucket.waiting_rows() > _MOST_WAITING_ROWS
+            self._publish(bucket, flush, in_full=delivery.flush)
 
     def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> tuple[()]:
         with noticing_failure():
             bucket = self._bucket(ctx.get_current_key(), ctx.timer_service())
             self._set_tick(bucket.number, ctx.timer_service())
             began_ms, pace = _now_ms(), self._paces[bucket.number]
-            bucket.tick(began_ms, with_corrections := pace.allows(began_ms))
+            bucket.tick(began_ms, with_corrections := pace.allows(began_ms, bucket.is_behind(began_ms)))
             if with_corrections:
                 pace.took(began_ms, _now_ms(), len(self._buckets))
             if bucket.repair_is_due(_now_ms()):
-                self._publish(bucket, flush=True)
+                self._publish(bucket, flush=True, in_full=True)
                 bucket.repair(self._destinations.void_rows(bucket.number, bucket.void))
             waited_ms = _now_ms() - self._flushed_ms[bucket.number]
             self._publish(
@@ -118,13 +119,13 @@ class TrackBuckets(KeyedProcessFunction):
         offset = number * _TICK_MS // self._settings.live.buckets
         timers.register_processing_time_timer((_now_ms() - offset) // _TICK_MS * _TICK_MS + _TICK_MS + offset)
 
-    def _publish(self, bucket: Bucket, flush: bool) -> None:
+    def _publish(self, bucket: Bucket, flush: bool, in_full: bool = False) -> None:
         if present := bucket.present(_now_ms()):
             bucket.accept("rejected", self._destinations.write_present(present), _now_ms())
         self._tell_subscribers()
         if flush:
             self._flushed_ms[bucket.number] = _now_ms()
-            self._write_rows(bucket, outputs.ROWS)
+            self._write_rows(bucket, outputs.ROWS, in_full)
         elif self._destinations.raises_alerts:
             self._write_rows(bucket, outputs.EVENTS)
         bucket.save(_now_ms())
@@ -133,8 +134,8 @@ class TrackBuckets(KeyedProcessFunction):
         if self._tap:
             self._tap.release()
 
-    def _write_rows(self, bucket: Bucket, tables: Collection[str]) -> None:
-        rows = bucket.drain(_now_ms(), tables)
+    def _write_rows(self, bucket: Bucket, tables: Collection[str], in_full: bool = False) -> None:
+        rows = bucket.drain(_now_ms(), tables, in_full)
         self._tell_subscribers()  # of the open minutes and transitions
         bucket.accept("rejected", self._destinations.write_rows(rows), _now_ms())
         if "rejected" in rows and (count := _too_late(rows["rejected"])):

@@ -33,6 +33,18 @@ def ends(starts: Mask) -> Mask:
     return last
 
 
+def order_by(group: Ints, time: Ints) -> Ints:
+    """The order by group, which is not negative, and then by time. Ties come in any order."""
+    if len(time):
+        earliest = int(time.min())
+        width = int(time.max()) - earliest + 1
+        # One key sorts several times faster than two, where both fit into it.
+        if width * (int(group.max()) + 1) < 2**63:
+            return np.argsort(group * width + (time - earliest))
+    order: Ints = np.lexsort((time, group))
+    return order
+
+
 def expand(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
     """For ranges of integers: which range each member is in, and the members."""
     owner = np.repeat(np.arange(len(counts)), counts)
@@ -78,6 +90,18 @@ def millis_of(column: pa.ChunkedArray, null: int = NEVER) -> Ints:
     numbers = column.cast(pa.int64())
     values: Ints = (numbers.fill_null(null) if column.null_count else numbers).to_numpy()
     return values
+
+
+def taken(table: pa.Table, rows: Ints) -> pa.Table:
+    """`table.take(rows)`, with no work on empty columns: most fleets leave most of them so."""
+    if not len(rows):
+        return table.slice(0, 0)
+    indices = pa.array(rows)
+    return pa.Table.from_arrays([column_at(column, indices) for column in table.columns], schema=table.schema)
+
+
+def column_at(column: pa.ChunkedArray, rows: pa.Array) -> pa.ChunkedArray | pa.Array:
+    return pa.nulls(len(rows), column.type) if column.null_count == len(column) else column.take(rows)
 
 
 def real_array(values: Reals) -> pa.Array:

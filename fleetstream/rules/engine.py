@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from fleetstream.rules import cleaning, schema, spans, transitions
-from fleetstream.rules.arrays import Column, Ints, Mask, fixed_text_array, real_array
+from fleetstream.rules.arrays import Column, Ints, Mask
 from fleetstream.rules.carry import Carry
 from fleetstream.rules.crossings import find_crossings
 from fleetstream.rules.durations import millis
@@ -17,10 +17,11 @@ from fleetstream.rules.fence_set import FenceSet
 from fleetstream.rules.idling import idling_events
 from fleetstream.rules.metrics import BUILT_IN, MinuteMetric
 from fleetstream.rules.minutes import Minutes
-from fleetstream.rules.motion import NO_FIX, STATE_NAMES, Motion, follow_motion
+from fleetstream.rules.motion import NO_FIX, Motion, follow_motion
 from fleetstream.rules.rollup import Groups, open_groups
 from fleetstream.rules.screening import set_aside
 from fleetstream.rules.settings import RuleSettings
+from fleetstream.rules.tagging import tagged_fixes
 from fleetstream.rules.track import Track
 from fleetstream.rules.visits import end_visits, follow_visits
 
@@ -32,14 +33,25 @@ class Step:
     """What one batch did."""
 
     carry: Carry
-    tables: Tables  # rows that no later fix can change; `Rules.open_rows` gives the others
-    kept: Track  # the fixes in `tables["fixes"]`
+    motion: Motion  # of the fixes that were kept
+    derived: Tables  # `tables` without the fixes, which cost the most to make
     distinct: Track  # all but the duplicates
     held: Track  # to be given again with the vehicle's next fixes
 
+    @property
+    def kept(self) -> Track:
+        return self.motion.track
+
+    @cached_property
+    def tables(self) -> Tables:
+        """The rows that no later fix can change; `Rules.open_rows` gives the others."""
+        return {"fixes": tagged_fixes(self.motion)} | self.derived
+
     @cached_property
     def latest(self) -> pa.Table:
-        return self.tables["fixes"].filter(self.kept.last)
+        if self.kept.last.all():
+            return self.tables["fixes"]
+        return tagged_fixes(self.motion, np.flatnonzero(self.kept.last))
 
 
 class Rules:
@@ -84,7 +96,6 @@ class Rules:
         tables = self._rollup_rows(
             carry, spans.follow_spans(carry.span, motion), self._minutes.follow(carry.minute, motion), runs
         )
-        tables["fixes"] = _tagged_fixes(motion)
         tables["fence_events"] = self._fence_events(carry, motion)
         tables["idling_events"] = idling_events(
             before.run, runs, carry.run, carry.vehicle_ids, millis(settings.idling_alert_after)
@@ -95,7 +106,7 @@ class Rules:
                 set_aside(distinct.where(spike).rows(), "spike"),
             ]
         )
-        return Step(carry, tables, kept, distinct, distinct.where(held))
+        return Step(carry, motion, tables, distinct, distinct.where(held))
 
     def open_rows(self, carry: Carry) -> Tables:
         """Each vehicle's last span, minute and transition, as they stand."""
@@ -125,24 +136,3 @@ class Rules:
             if self.settings.fence_crossings:
                 find_crossings(self.fences, motion, epoch, carry.vehicle_ids, stays, events)
         return events.rows()
-
-
-def _tagged_fixes(motion: Motion) -> pa.Table:
-    track = motion.track
-    derived = {
-        "speed_kmh": real_array(motion.speed_kmh),
-        "state": STATE_NAMES.take(motion.state),
-        "span_id": fixed_text_array(motion.span_id),
-        "distance_m": motion.distance_m,
-        "speed_reported": motion.speed_reported,
-    }
-    rows = pa.array(track.row)
-    received = "point" in track.table.schema.names
-    kept = schema.RECEIVED_FIXES if received else schema.FIXES
-    columns = [derived[name] if name in derived else _taken(track.table[name], rows) for name in kept.names]
-    return pa.table(columns, schema=kept)
-
-
-def _taken(column: pa.ChunkedArray, rows: pa.Array) -> pa.ChunkedArray | pa.Array:
-    # Most fleets leave most of the optional columns empty.
-    return pa.nulls(len(rows), column.type) if column.null_count == len(column) else column.take(rows)

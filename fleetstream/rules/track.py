@@ -7,7 +7,18 @@ from typing import Self
 import numpy as np
 import pyarrow as pa
 
-from fleetstream.rules.arrays import Column, Ints, Mask, Reals, changes, ends, millis_of, reals_of
+from fleetstream.rules.arrays import (
+    Column,
+    Ints,
+    Mask,
+    Reals,
+    changes,
+    ends,
+    millis_of,
+    order_by,
+    reals_of,
+    taken,
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +39,7 @@ class Track:
     def of(cls, table: pa.Table, vehicle: Ints) -> Self:
         table = table.combine_chunks()
         time = millis_of(table["time"])
-        row = _order(vehicle, time)
+        row = order_by(vehicle, time)
         lat, lon = reals_of(table["lat"]), reals_of(table["lon"])
         return cls(table, row, vehicle[row], time[row], lat[row], lon[row])
 
@@ -42,7 +53,7 @@ class Track:
         return type(self)(self.table, *(column[keep] for column in columns))
 
     def rows(self) -> pa.Table:
-        return self.table.take(self.row)
+        return taken(self.table, self.row)
 
     @cached_property
     def first(self) -> Mask:
@@ -59,14 +70,3 @@ class Track:
         earlier[1:] = values[:-1]
         earlier[self.first] = carried[self.vehicle[self.first]]
         return earlier
-
-
-def _order(vehicle: Ints, time: Ints) -> Ints:
-    if len(time):
-        earliest = int(time.min())
-        width = int(time.max()) - earliest + 1
-        # One key sorts several times faster than two, where both fit into it.
-        if width * (int(vehicle.max()) + 1) < 2**63:
-            return np.argsort(vehicle * width + (time - earliest))
-    order: Ints = np.lexsort((time, vehicle))
-    return order

@@ -94,7 +94,9 @@ class LiveRun:
         self._finish()
 
     def change_fence(self, fence_id, fence=None):
-        self.bucket.change_fences([FenceChange(fence_id, fence, f"test/{self.now_ms}", self.now_ms)])
+        self.bucket.change_fences(
+            [FenceChange(fence_id, fence, f"test/{self.now_ms}", self.now_ms)], self.now_ms
+        )
         self._finish()
 
     def wait(self, seconds):

@@ -41,7 +41,7 @@ def restored(folder, sample, change=lambda entry: entry):
     return run
 
 
-@pytest.mark.parametrize("name", ["bucket-1.zip"])
+@pytest.mark.parametrize("name", ["bucket-1.zip", "bucket-2.zip"])
 def test_a_buckets_state_and_history_take_late_fixes(tmp_path, name):
     sample = Sample(name, tmp_path)
     run = restored(tmp_path, sample)
@@ -58,7 +58,7 @@ def test_state_of_a_newer_format_is_refused_by_name(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["up-1-state-1.zip"])
+@pytest.mark.parametrize("name", ["up-1-state-1.zip", "up-1-state-2.zip"])
 def test_an_up_folder_carries_on_from_its_savepoint(tmp_path, name):
     sample, port, fleet = Sample(name, tmp_path), free_port(), tmp_path / "fleet"
     arguments = "up", "--dir", fleet, "--port", port, "--grpc-port", 0

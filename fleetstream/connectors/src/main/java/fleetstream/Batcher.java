@@ -19,12 +19,14 @@ import org.apache.flink.streaming.runtime.streamrecord.StreamRecord;
 public class Batcher extends AbstractStreamOperator<byte[]>
         implements OneInputStreamOperator<Received, byte[]>, BoundedOneInput {
     private static final long serialVersionUID = 1L;
+    private static final long NS_PER_MS = 1_000_000;
     private final int channel;
     private final long waitMs;
     private final int mostBytes;
     private final List<byte[]> sources = new ArrayList<>();
     private final List<Received> records = new ArrayList<>();
     private int bytes;
+    private long dueNs;
     private boolean greeted;
 
     private Batcher(int channel, long waitMs, int mostBytes) {
@@ -41,7 +43,18 @@ public class Batcher extends AbstractStreamOperator<byte[]>
     @Override
     public void open() throws Exception {
         super.open();
-        getProcessingTimeService().scheduleWithFixedDelay(now -> flush(), waitMs, waitMs);
+        dueNs = System.nanoTime() + waitMs * NS_PER_MS;
+        flushWhenDue();
+    }
+
+    /** The wait starts again after each batch, or every full one would be followed by one of a few records. */
+    private void flushWhenDue() {
+        if (System.nanoTime() - dueNs >= 0) {
+            flush();
+        }
+        long leftMs = Math.max(0, dueNs - System.nanoTime()) / NS_PER_MS;
+        var timers = getProcessingTimeService();
+        timers.registerTimer(timers.getCurrentProcessingTime() + leftMs, now -> flushWhenDue());
     }
 
     @Override
@@ -68,10 +81,14 @@ public class Batcher extends AbstractStreamOperator<byte[]>
 
     private void flush() {
         // The first batch goes out even if it is empty: it wakes the buckets of a silent stream.
-        if (records.isEmpty() && greeted) {
-            return;
+        if (!records.isEmpty() || !greeted) {
+            greeted = true;
+            emit();
         }
-        greeted = true;
+        dueNs = System.nanoTime() + waitMs * NS_PER_MS;
+    }
+
+    private void emit() {
         ByteBuffer batch = ByteBuffer.allocate(16 + bytes).order(ByteOrder.LITTLE_ENDIAN);
         batch.putInt(channel).putInt(records.size());
         records.forEach(record -> batch.putLong(record.arrivalMs));

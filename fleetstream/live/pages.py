@@ -1,0 +1,137 @@
+"""Sealed fixes in the store, and for how long each page is kept."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from fleetstream.live import state
+from fleetstream.live.fix_list import STAMPED, slots_in
+from fleetstream.live.state import Store
+from fleetstream.packing import pack, unpack
+from fleetstream.rules.arrays import Ints, Mask, millis_of, taken
+
+NO_PAGE = -1
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Where some vehicles stood, in the order of their slots."""
+
+    carry: dict[str, Any]  # plain: reading it is dear, and most pages are read only for their fixes
+    slots: Ints
+    newest: Ints
+    anchor_page: Ints
+    last_page: Ints  # the one before that has fixes of the vehicle
+    last_newest: Ints  # the vehicle's newest time when that one was sealed
+
+    def to_plain(self) -> dict[str, Any]:
+        numbers = self.slots, self.newest, self.anchor_page, self.last_page, self.last_newest
+        return {"carry": self.carry, "numbers": np.stack(numbers).tobytes()}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Marks":
+        count = len(plain["carry"]["vehicle_ids"])
+        slots, newest, page, *last = np.frombuffer(plain["numbers"], np.int64).reshape(-1, count)
+        # In format 1 a page had a copy of every fix since its anchors.
+        return cls(plain["carry"], slots, newest, page, *(last or (page, newest)))
+
+
+class Pages:
+    """A page is current while a fix within the horizon could need it.
+
+    After that its fixes stay for as long as a later page may have an anchor from before them.
+    """
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._next = 0
+        # For each current page, a vehicle that may still need it, and that vehicle's newest time in it.
+        self._witnesses: dict[int, tuple[int, int]] = {}
+        self._last_borrower: dict[int, int] = {}
+        self._unwritten: dict[int, tuple[Marks, pa.Table, Ints]] = {}
+        self._forgotten: list[int] = []
+
+    def __len__(self) -> int:
+        return len(self._witnesses)
+
+    def is_current(self, number: int) -> bool:
+        return number in self._witnesses
+
+    def add(self, marks: Marks, fixes: pa.Table, rows: Ints, first_newest: int) -> int:
+        """`first_newest` is the newest time of the first vehicle. The page waits for `write`."""
+        number, self._next = self._next, self._next + 1
+        self._unwritten[number] = marks, fixes, rows
+        self._witnesses[number] = int(marks.slots[0]), first_newest
+        return number
+
+    def unwritten(self) -> int:
+        return len(self._unwritten)
+
+    def write(self, count: int) -> None:
+        for number in list(islice(self._unwritten, count)):
+            marks, fixes, rows = self._unwritten.pop(number)
+            page = {"anchors": marks.to_plain(), "fixes": pack(taken(fixes, rows), compress=False)}
+            self._store.put_page(number, state.encode(page))
+
+    def delete_forgotten(self) -> None:
+        """Once all are written, and no journal names these."""
+        while self._forgotten:
+            self._store.delete_page(self._forgotten.pop())
+
+    def read(self, number: int) -> tuple[Marks, pa.Table] | None:
+        if number in self._unwritten:
+            marks, fixes, rows = self._unwritten[number]
+            return marks, taken(fixes, rows)
+        is_kept = number in self._witnesses or number in self._last_borrower
+        if not (is_kept and (stored := self._store.page(number))):
+            return None
+        page = state.decode(stored)
+        return Marks.from_plain(page["anchors"]), unpack(page["fixes"], STAMPED)
+
+    def lend(self, numbers: Iterable[int]) -> None:
+        """To the pages that were last added."""
+        self._last_borrower |= dict.fromkeys(numbers, self._next - 1)
+
+    def forget(self, needed: Callable[[Ints, Ints], Mask], newest: Ints) -> None:
+        """`needed` says whether vehicles still need their fixes of some times."""
+        numbers = np.fromiter(self._witnesses, np.int64)
+        witnesses = np.array(list(self._witnesses.values()), np.int64).reshape(-1, 2)
+        for number in numbers[~needed(witnesses[:, 0], witnesses[:, 1])].tolist():
+            slots, times = self._newest_in(number)
+            if len(rows := np.flatnonzero(needed(slots, times))):
+                row = rows[np.argmin(newest[slots[rows]] - times[rows])]
+                self._witnesses[number] = int(slots[row]), int(times[row])
+            else:
+                del self._witnesses[number]
+                self._last_borrower.setdefault(number, number)
+
+        current = np.sort(np.fromiter(self._witnesses, np.int64))
+        lent, borrowers = np.array(list(self._last_borrower.items()), np.int64).reshape(-1, 2).T
+        none_current = np.searchsorted(current, lent) == np.searchsorted(current, borrowers, "right")
+        for number in lent[none_current].tolist():
+            self._forgotten.append(number)
+            del self._last_borrower[number]
+
+    def to_plain(self) -> dict[str, Any]:
+        return {
+            "next_page": self._next,
+            "witnesses": dict(self._witnesses),
+            "borrowers": dict(self._last_borrower),
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self._next, self._witnesses = saved["next_page"], saved["witnesses"]
+        self._last_borrower = saved.get("borrowers", {})
+
+    def _newest_in(self, number: int) -> tuple[Ints, Ints]:
+        """The page's vehicles, and their newest times when it was sealed. It may have only late fixes."""
+        if not (page := self.read(number)):
+            raise LookupError(f"page {number} is missing from the job's state")
+        marks, fixes = page
+        times = marks.last_newest.copy()
+        np.maximum.at(times, np.searchsorted(marks.slots, slots_in(fixes)), millis_of(fixes["time"]))
+        return marks.slots, times

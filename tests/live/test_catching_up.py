@@ -1,0 +1,93 @@
+"""A job that is behind takes batches in together, and puts off the rows that they would change."""
+
+import random
+
+import pytest
+
+from fleetstream.live import clock
+from tests.live.test_equals_replay import assert_settles_to_replay, in_arrival_order
+from tests.support.fleets import START, circle, fix, random_fleet
+from tests.support.live import LiveRun
+
+BEHIND = {"lag_ms": 600_000}
+VANS = [f"v{n}" for n in range(10)]
+
+
+@pytest.fixture(autouse=True)
+def few_records_make_a_queue(monkeypatch):
+    monkeypatch.setattr(clock, "_QUEUED_RECORDS", 8)
+
+
+@pytest.fixture
+def run(tmp_path):
+    run = LiveRun(tmp_path)
+    run.send(*everyone(0))
+    return run
+
+
+def everyone(seconds):
+    return [fix(seconds, seconds * 10, vehicle_id=van) for van in VANS]
+
+
+def seconds_shown(run):
+    return [(present.positions["time"][0].value - START) // 1000 for present in run.presents]
+
+
+def test_each_vehicle_is_written_to_the_stores_once_for_several_batches(run):
+    for seconds in range(1, 7):
+        run.send(*everyone(seconds), **BEHIND)
+    assert seconds_shown(run) == [0, 3, 6]
+    assert len(run.tables()["fixes"]) == 70
+
+
+def test_a_late_clock_alone_makes_nothing_wait(run):
+    run.send(fix(1, vehicle_id="v0"), **BEHIND)
+    assert seconds_shown(run) == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "then",
+    [
+        lambda run: run.wait(3),
+        lambda run: run.send(fix(1, vehicle_id="new")),
+        lambda run: run.restore(run.checkpoint()) or run.flush(),
+    ],
+    ids=["the input pauses", "it is fresh again", "a restore"],
+)
+def test_what_waits_is_taken_in_when(run, then):
+    run.send(*everyone(1), **BEHIND)
+    assert seconds_shown(run) == [0]
+    then(run)
+    assert seconds_shown(run) == [0, 1]
+
+
+def test_a_new_fence_does_not_judge_the_fixes_that_waited(run):
+    run.send(*everyone(1), **BEHIND)
+    run.change_fence("yard", circle("yard", 0, 0, 500))
+    run.wait(5)
+    assert run.tables()["fence_events"] == []
+
+
+def test_open_rows_wait_for_half_a_minute_at_most(run):
+    written_at = []
+    for seconds in range(1, 70):
+        run.send(*everyone(seconds), **BEHIND)
+        run.wait(1)
+        written_at += [seconds] * ("spans" in run.bucket.drain(run.now_ms, in_full=False))
+    assert written_at == [30, 60]
+    run.wait(3)
+    assert run.bucket.drain(run.now_ms, in_full=False)["spans"]["fixes"].to_pylist() == [70] * 10
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_results_are_those_of_a_replay(tmp_path, seed):
+    rng = random.Random(seed)
+    rows, settings, fences = random_fleet(seed, vehicles=8, fixes=30)
+    rows = in_arrival_order(rng, rows)
+    run = LiveRun(tmp_path, settings, fences, hold_jump="3s", correction_horizon="30d")
+    for start in range(0, len(rows), 5):
+        run.send(*rows[start : start + 5], lag_ms=rng.choice([0, 5000, 5000, 5000]))
+        run.wait(rng.choice([0, 0, 1]))
+        if rng.random() < 0.15:
+            run.restore(run.checkpoint())
+    assert_settles_to_replay(run, rows, fences)

@@ -1,0 +1,74 @@
+"""Sealed fixes: corrections find them through any crash, and state holds them once."""
+
+import random
+
+import pytest
+
+from fleetstream.live import bucket, past
+from tests.live.test_equals_replay import assert_settles_to_replay
+from tests.support.fleets import fix, numbered, random_fleet
+from tests.support.live import LiveRun
+
+HORIZON_S = 1800
+
+
+@pytest.fixture(autouse=True)
+def slow_seals_of_small_pages(monkeypatch):
+    monkeypatch.setattr(bucket, "_SEAL_FIXES", 20)
+    monkeypatch.setattr(bucket, "_PAGES_PER_SAVE", 1)
+    monkeypatch.setattr(past, "_PAGE_FIXES", 4)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_fix_within_the_horizon_is_taken_in_while_pages_expire(tmp_path, seed):
+    rng = random.Random(seed)
+    rows, settings, fences = random_fleet(seed, fixes=100)
+    late_share = rng.choice([0.03, 0.1, 0.4])
+    rows.sort(
+        key=lambda row: (row["time"] or 0) + (rng.random() < late_share) * rng.uniform(0, HORIZON_S * 1000)
+    )
+    run = LiveRun(tmp_path, settings, fences, hold_jump="3s", correction_horizon=f"{HORIZON_S}s")
+    start = 0
+    while start < len(rows):
+        run.send(*rows[start : (start := start + rng.choice([1, 3, 8]))])
+        run.wait(rng.choice([0, 0, 2]))
+        if rng.random() < 0.1:
+            run.restore(run.checkpoint())
+    assert_settles_to_replay(run, rows, fences)
+
+
+def drive(run, periods, late):
+    """Returns the size of the state after each ten minutes."""
+    sizes = []
+    for period in range(periods):
+        seconds = [period * 600 + n * 10 for n in range(60)]
+        run.send(*(fix(s, s % 500, raw=random.Random(s).randbytes(100).hex()) for s in seconds))
+        if late and period > 2:
+            run.send(fix(seconds[-1] - HORIZON_S + 5, 7))
+        run.wait(3)
+        run.flush()
+        sizes.append(run.store.size())
+    return sizes
+
+
+def test_corrections_do_not_store_the_fixes_again_and_their_pages_go_in_the_end(tmp_path):
+    in_order = drive(LiveRun(tmp_path / "in order", correction_horizon=f"{HORIZON_S}s"), 20, late=False)
+    run = LiveRun(tmp_path / "late", correction_horizon=f"{HORIZON_S}s")
+    corrected = drive(run, 20, late=True)
+    assert not run.tables()["rejected"]
+    assert max(corrected) < 2.5 * max(in_order)
+    assert max(corrected[15:]) < 1.1 * max(corrected[:15])
+    run.wait(2 * HORIZON_S)
+    assert not run.store.pages
+
+
+def test_a_crash_between_the_pages_of_a_seal_loses_nothing(tmp_path):
+    rows = numbered([fix(n * 10, n * 50, vehicle_id=f"v{v}") for n in range(8) for v in range(6)])
+    late = [row for row in rows if row["position"] % 7 == 1]
+    run = LiveRun(tmp_path)
+    run.send(*(row for row in rows if row not in late))
+    run.wait(2)
+    assert len(run.store.pages) == 2
+    run.restore(run.checkpoint())
+    run.send(*late)
+    assert_settles_to_replay(run, rows, [])
