@@ -30,15 +30,9 @@ Parallelism = Annotated[int | None, typer.Option(metavar="N", help="How many sub
 
 
 def load_rulebook(settings: "Settings") -> "Rulebook":
-    from fleetstream.settings.metrics_file import MetricsFile
-    from fleetstream.settings.rulebook import Rulebook
-    from fleetstream.sources.fence_files import load_fences
+    from fleetstream.sources.rulebook import read_rulebook
 
-    file = settings.fences.file
-    fences, repairs = load_fences(file, settings.fences.id_property) if file else ([], [])
-    for repair in repairs:
-        say_warning(repair)
-    return Rulebook(settings.rules, tuple(fences), MetricsFile.read(settings.job.metrics_file))
+    return read_rulebook(settings, say_warning)
 
 
 def load_live_settings(config: Path | None, flags: Mapping[str, object]) -> "Settings":

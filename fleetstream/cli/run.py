@@ -38,9 +38,6 @@ def run(
         raise UserError("give --dir, a folder for the job's checkpoints")
     flags = {"fences.file": fences, "fences.id_property": fence_id, "job.parallelism": parallelism}
     settings = options.load_live_settings(config, flags)
-    if not submitted and not settings.job.parallelism:
-        flags["job.parallelism"] = min(os.cpu_count() or 1, settings.live.buckets)
-        settings = options.load_live_settings(config, flags)
     rulebook = options.load_rulebook(settings)
     check_inputs(settings)
     prepare_sinks(settings)
@@ -56,9 +53,10 @@ def run(
         env.execute_async(NAME)
         return
 
+    subtasks = settings.job.parallelism or min(os.cpu_count() or 1, settings.live.buckets)
     with (
         open_state_dir(directory, "run", settings.live.buckets) as state,
-        embedded_live_job(state, settings, rulebook, source) as job,
+        embedded_live_job(state, settings, rulebook, source, subtasks) as job,
     ):
         stop = stop_requests()
         say(f"Running, with its state in {directory}. Ctrl-C stops it.")

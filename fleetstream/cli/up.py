@@ -79,7 +79,9 @@ def up(
                 grpc_port = feeding.enter_context(scheduler)
             if simulate:
                 feeding.enter_context(simulated_fleet(simulate, inbox, is_first_start=greeting == 1))
-            job = running.enter_context(embedded_live_job(state, settings, rulebook, source))
+            job = running.enter_context(
+                embedded_live_job(state, settings, rulebook, source, settings.job.parallelism or 1)
+            )
             stop, announced = stop_requests(), False
             while not stop.wait(0.2):
                 for notice in job.notices.new():

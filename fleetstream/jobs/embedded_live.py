@@ -59,6 +59,7 @@ def embedded_live_job(
     settings: Settings,
     rulebook: Rulebook,
     source: Callable[[StreamExecutionEnvironment], DataStream],
+    parallelism: int,
 ) -> Iterator[RunningJob]:
     restore = directory.last_checkpoint()
     _tidy(directory, restore)
@@ -66,7 +67,7 @@ def embedded_live_job(
     options = _options(directory, settings) | (
         {"execution.state-recovery.path": _flink_path(restore)} if restore else {}
     )
-    with embedded_flink(directory.scratch, directory.log, settings.job.parallelism or 1, options) as env:
+    with embedded_flink(directory.scratch, directory.log, parallelism, options) as env:
         directory.note_processes()
         track_fleet(source(env), settings, rulebook, directory.first_start_ms)
         try:

@@ -28,7 +28,7 @@ _RUNNER = """#!/bin/sh
 
 
 def start_fork_server(folder: Path, log: Path, modules: list[str]) -> subprocess.Popen[bytes] | None:
-    """For a JVM that is started afterwards. It ends when this process does."""
+    """For a JVM that is started afterwards. It and its workers end when this process does."""
     if sys.platform != "linux":  # elsewhere the system's own libraries may not survive a fork
         return None
     folder.mkdir(mode=0o700)  # whoever can connect can run code
@@ -79,6 +79,7 @@ def _serve(listener: socket.socket, modules: list[str]) -> None:
             if os.fork() == 0:
                 listener.close()
                 _be_worker(client)
+    os.killpg(0, signal.SIGKILL)  # the command has gone, and no worker may write after it
 
 
 def _be_worker(client: socket.socket) -> NoReturn:

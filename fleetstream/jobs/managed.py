@@ -1,6 +1,7 @@
 """The entry on Amazon's Managed Flink, which sets parallelism, checkpoints and bundles by itself."""
 
 import json
+import logging
 import os
 import time
 from pathlib import Path
@@ -14,11 +15,9 @@ from fleetstream.jobs import fanout, live
 from fleetstream.jobs.live_sources import check_inputs, from_brokers
 from fleetstream.operators.buckets import MAX_PARALLELISM
 from fleetstream.settings.load import Settings
-from fleetstream.settings.metrics_file import MetricsFile
-from fleetstream.settings.rulebook import Rulebook
 from fleetstream.sinks.destinations import prepare_sinks
-from fleetstream.sources.fence_files import load_fences
 from fleetstream.sources.messages import check_settings
+from fleetstream.sources.rulebook import read_rulebook
 from fleetstream.subscriptions.fan_out import check_fan_out
 
 _PROPERTIES = "/etc/flink/application_properties.json"
@@ -64,9 +63,7 @@ def _read_secret(secret: str, settings: Settings) -> dict[str, object]:
 
 def _telemetry(env: StreamExecutionEnvironment, settings: Settings) -> str:
     check_settings(settings.input)
-    file = settings.fences.file
-    fences = load_fences(file, settings.fences.id_property)[0] if file else []
-    rulebook = Rulebook(settings.rules, tuple(fences), MetricsFile.read(settings.job.metrics_file))
+    rulebook = read_rulebook(settings, logging.getLogger(__name__).warning)
     check_inputs(settings)
     prepare_sinks(settings)
     live.track_fleet(from_brokers(env, settings, jar=None), settings, rulebook, time.time_ns() // 1_000_000)

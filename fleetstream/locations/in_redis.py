@@ -8,10 +8,8 @@ from fleetstream.locations.candidates import all_candidates, candidates
 from fleetstream.locations.matches import Filter, Match, matching
 from fleetstream.rules.regions import Region
 from fleetstream.settings.stores import RedisSettings
-from fleetstream.sinks.redis.layouts import Home, Layout, in_chunks
+from fleetstream.sinks.redis.layouts import Layout, in_chunks
 from fleetstream.sinks.redis.stored_layout import READERS_FOLLOW_S, StoredLayout
-
-_IDS_IN_A_COMMAND = 2000
 
 
 class InRedis:
@@ -21,20 +19,12 @@ class InRedis:
 
     def raws(self, vehicle_ids: Sequence[bytes]) -> dict[bytes, bytes]:
         """Of those that are known, even if they have expired."""
-        layout = self._layout()
-        parts = _by_home(layout, vehicle_ids)
-        replies = layout.nodes.run([("HMGET", home.raw, *ids) for home, ids in parts])
-        return {
-            vehicle_id: raw
-            for (_, ids), raws in zip(parts, replies, strict=True)
-            for vehicle_id, raw in zip(ids, raws, strict=True)
-            if raw
-        }
+        return self._layout().raws(vehicle_ids)
 
     def live(self, vehicle_ids: Sequence[bytes]) -> list[tuple[bytes, bytes]]:
         """The id and RAW of those that have not expired."""
         layout, now_ms = self._layout(), time.time() * 1000
-        parts = _by_home(layout, vehicle_ids)
+        parts = layout.in_commands(vehicle_ids)
         commands: list[Command] = []
         for home, ids in parts:
             commands += ("HMGET", home.raw, *ids), ("ZMSCORE", home.ttls, *ids)
@@ -83,11 +73,3 @@ class InRedis:
         if self._known is None or now - self._known[1] > READERS_FOLLOW_S:
             self._known = self._stored.open(self._stored.marker().layout), now
         return self._known[0]
-
-
-def _by_home(layout: Layout, vehicle_ids: Sequence[bytes]) -> list[tuple[Home, list[bytes]]]:
-    return [
-        (home, [vehicle_ids[place] for place in chunk])
-        for home, places in layout.by_home(vehicle_ids).items()
-        for chunk in in_chunks(places, _IDS_IN_A_COMMAND)
-    ]

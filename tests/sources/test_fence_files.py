@@ -1,11 +1,12 @@
 import json
+import random
 
 import pytest
 import shapely
 
 from fleetstream.errors import UserError
 from fleetstream.rules.fence import Fence
-from fleetstream.sources import limits
+from fleetstream.sources import fence_shapes, limits
 from fleetstream.sources.fence_files import fence_from_feature, load_fences
 from tests.sources.samples import T0, ms
 
@@ -167,3 +168,23 @@ def test_the_limit_on_vertices(monkeypatch):
 def test_a_missing_file(tmp_path):
     with pytest.raises(UserError, match="No such file"):
         load_fences(tmp_path / "none.geojson", None)
+
+
+def test_polygons_that_are_read_all_at_once_are_those_read_one_by_one():
+    rng, geometries = random.Random(1), [None, {"type": "Polygon"}, {"type": "Polygon", "coordinates": [[]]}]
+    for _ in range(600):
+        lon, lat = rng.choice([15, 179, -180, 200, -100]), rng.choice([45, 89, -90])
+        ring = [
+            [lon + rng.choice([0, 1, 0.5, 190]), lat + rng.choice([0, 1, 2])]
+            for _ in range(rng.randint(2, 4))
+        ]
+        if rng.random() < 0.2:
+            ring[1] = rng.choice([[True, 1], [*ring[1], 120], ["15", "45"], [10**400, 1], [1e308, 1]])
+        geometries.append({"type": "Polygon", "coordinates": [ring + ring[: rng.random() < 0.9]]})
+    plain = [
+        (g, shape) for g, shape in zip(geometries, fence_shapes.plain_areas(geometries), strict=True) if shape
+    ]
+    assert len(plain) > 10
+    for geometry, shape in plain:
+        assert fence_shapes.area(geometry, repairs := []).wkb == shape.wkb
+        assert repairs == []

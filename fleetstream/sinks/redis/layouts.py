@@ -18,6 +18,7 @@ from fleetstream.sinks.redis import keys
 
 # Readers wait a few milliseconds at most for a chunk, and its commands fit Lua's stack of 8,000 values.
 CHUNK = 500
+_IDS_IN_A_READ = 2000
 Columns = dict[str, list[Any]]  # a column of nulls is empty
 
 
@@ -59,6 +60,24 @@ class Layout:
         for place, vehicle_id in enumerate(vehicle_ids):
             places[crc_hqx(vehicle_id, 0) % count].append(place)
         return {homes[number]: found for number, found in places.items()}
+
+    def in_commands(self, vehicle_ids: Sequence[bytes]) -> list[tuple[Home, list[bytes]]]:
+        """The ids by home, as many together as one command should read."""
+        return [
+            (home, [vehicle_ids[place] for place in chunk])
+            for home, places in self.by_home(vehicle_ids).items()
+            for chunk in in_chunks(places, _IDS_IN_A_READ)
+        ]
+
+    def raws(self, vehicle_ids: Sequence[bytes]) -> dict[bytes, bytes]:
+        parts = self.in_commands(vehicle_ids)
+        replies = self.nodes.run([("HMGET", home.raw, *ids) for home, ids in parts])
+        return {
+            vehicle_id: raw
+            for (_, ids), raws in zip(parts, replies, strict=True)
+            for vehicle_id, raw in zip(ids, raws, strict=True)
+            if raw
+        }
 
     def write(self, action: str, options: bytes, columns: Columns) -> None:
         """Runs an action of vehicles.lua, on one chunk for each home at a time."""

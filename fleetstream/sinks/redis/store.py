@@ -96,12 +96,11 @@ class RedisStore:
 
     def _keep_owners(self, vehicle_ids: list[bytes]) -> None:
         """A removed vehicle's history stays its owner's, and so its id must not be free to take."""
-        for home, places in self._stored.open(self._stored.marker().layout).by_home(vehicle_ids).items():
-            for ids in in_chunks([vehicle_ids[place] for place in places], CHUNK):
-                raws = zip(ids, self._nodes.call("HMGET", home.raw, *ids), strict=True)
-                owners = [(id_, msgspec.json.decode(raw).get("owner_id") or "") for id_, raw in raws if raw]
-                if owners:
-                    self._nodes.call("HSET", keys.LAST_OWNERS.name, *chain.from_iterable(owners))
+        layout = self._stored.open(self._stored.marker().layout)
+        for ids in in_chunks(vehicle_ids):
+            raws = layout.raws(ids).items()
+            if owners := [(id_, msgspec.json.decode(raw).get("owner_id") or "") for id_, raw in raws]:
+                self._nodes.call("HSET", keys.LAST_OWNERS.name, *chain.from_iterable(owners))
 
     def _run(self, action: str, **columns: pa.Array) -> None:
         """Numbers go as text, which Lua hands on as it is."""
