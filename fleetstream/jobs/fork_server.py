@@ -75,7 +75,7 @@ def _serve(listener: socket.socket, modules: list[str]) -> None:
     gc.enable()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # nobody waits for the forks
     while sys.stdin not in select.select([listener, sys.stdin], [], [])[0]:
-        with listener.accept()[0] as client:
+        with suppress(OSError), listener.accept()[0] as client:  # one that gets no fork starts afresh
             if os.fork() == 0:
                 listener.close()
                 _be_worker(client)

@@ -78,6 +78,7 @@ class Launched:
     def connect(self) -> None:
         """Waits for the JVM. From then on PyFlink uses it."""
         self._connected.result()
+        del os.environ["PYFLINK_GATEWAY_PORT"]  # here, where nobody is going through the variables
         if self._fork_server:
             wake(self._fork_server)
 
@@ -99,10 +100,7 @@ class Launched:
             time.sleep(0.01)
         [port] = struct.unpack_from("!I", (self.scratch / _PORT_FILE).read_bytes())
         os.environ["PYFLINK_GATEWAY_PORT"] = str(port)
-        try:
-            jvm = get_gateway().jvm
-        finally:
-            del os.environ["PYFLINK_GATEWAY_PORT"]
+        jvm = get_gateway().jvm
         # PyFlink gives the JVM's stderr a pipe that nobody reads, which would fill and block it.
         jvm.System.setErr(jvm.System.out)
         jvm.System.setProperty("java.io.tmpdir", str(self.scratch))

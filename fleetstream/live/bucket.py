@@ -110,7 +110,8 @@ class Bucket:
 
     def tick(self, now_ms: int, with_corrections: bool = True) -> None:
         """To be called about once a second."""
-        if len(self._backlog) and self.is_behind(now_ms) and now_ms - self._ticked_ms < _BACKLOG_WAIT_MS:
+        may_wait = self.is_behind(now_ms) and now_ms - self._ticked_ms < _BACKLOG_WAIT_MS
+        if len(self._backlog) and may_wait and not with_corrections:
             return  # what follows goes by what has been heard
         self._take_backlog(now_ms)
         self._ticked_ms = now_ms

@@ -61,6 +61,16 @@ def test_what_waits_is_taken_in_when(run, then):
     assert seconds_shown(run) == [0, 1]
 
 
+def test_the_turn_of_the_corrections_is_not_lost_to_batches_that_wait(run):
+    run.send(fix(-5, vehicle_id="v0"))
+    run.now_ms += 2000
+    run.send(*everyone(1), **BEHIND)
+    run.bucket.tick(run.now_ms, with_corrections=False)
+    assert len(run.tables()["fixes"]) == 10
+    run.bucket.tick(run.now_ms, with_corrections=True)
+    assert len(run.tables()["fixes"]) == 21
+
+
 def test_a_new_fence_does_not_judge_the_fixes_that_waited(run):
     run.send(*everyone(1), **BEHIND)
     run.change_fence("yard", circle("yard", 0, 0, 500))

@@ -37,6 +37,16 @@ def test_any_fix_within_the_horizon_is_taken_in_while_pages_expire(tmp_path, see
     assert_settles_to_replay(run, rows, fences)
 
 
+def test_a_late_fix_that_waits_keeps_its_pages_while_the_vehicle_goes_past_the_horizon(tmp_path):
+    rows = numbered([fix(n * 60, n * 50) for n in range(120)])
+    run = LiveRun(tmp_path, correction_horizon=f"{HORIZON_S}s")
+    run.send(*rows[:10], *rows[11:30])
+    run.send(rows[10])
+    for row in rows[30:]:
+        run.send(row)
+    assert_settles_to_replay(run, rows, [])
+
+
 def drive(run, periods, late):
     """Returns the size of the state after each ten minutes."""
     sizes = []
