@@ -104,6 +104,7 @@ def main():
     parser.add_argument("--low", type=int, default=5000, help="the rate with fences")
     parser.add_argument("--high", type=int, default=30_000, help="the rate to hold")
     parser.add_argument("--seconds", type=int, default=60)
+    parser.add_argument("--runs", type=int, default=2)
     parser.add_argument("--only", choices=cases, nargs="+", default=cases)
     options = parser.parse_args()
     fleet, count = inputs.fleet_of(100_000), options.high * options.seconds + np.prod(_WARM_UP) + 1
@@ -111,7 +112,7 @@ def main():
     delays = "To Redis: p50, p99, s", "To a fence event: p50, p99, s", "To Redis in the last 10 s: p50"
     print_head("Job", "Fixes/s", *delays, "Cores used")
     with Rig() as rig:
-        for case in options.only:
+        for case in options.only * options.runs:
             folder, load = rig.new_run(), Load(rig, fixes)
             settings = rig.settings(load.topic, folder)
             if case == "held":

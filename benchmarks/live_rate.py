@@ -18,20 +18,28 @@ from benchmarks.results import check_agreement, print_head, print_row, spread, t
 from fleetstream.rules.arrays import millis_of
 
 _WARM_SHARE, _LONGEST_S = 0.35, 1200
+_PARTS = ("Python", "Flink", "Redis")
 
 
-def rate_of(count, total, settled=lambda: 0, quiet_s=0):
-    """Over the input after its first third, and until `settled` has stopped changing."""
+def rate_of(rig, count, total, settled=lambda: 0, quiet_s=0):
+    """Over the input after its first third, and until `settled` has stopped changing.
+
+    Also the microseconds of CPU that each part of the rig took for a fix.
+    """
     timeline, marks, began = [], None, time.monotonic()
     while not timeline or timeline[-1][0] < total or time.monotonic() - timeline[-1][1] < quiet_s:
         if (now := (count(), settled())) != marks:
             marks = now
-            timeline.append((now[0], time.monotonic()))
+            timeline.append((now[0], time.monotonic(), rig.cpu_seconds()))
         if time.monotonic() - began > _LONGEST_S:
             raise SystemExit(f"only {now[0]:,} of {total:,} fixes were taken in")
         time.sleep(0.1)
-    counts, times = zip(*timeline, strict=True)
-    return total * (1 - _WARM_SHARE) / (times[-1] - np.interp(total * _WARM_SHARE, counts, times))
+    counts, times, used = zip(*timeline, strict=True)
+
+    def per_fix(seconds):
+        return (seconds[-1] - np.interp(total * _WARM_SHARE, counts, seconds)) / (total * (1 - _WARM_SHARE))
+
+    return 1 / per_fix(times), [1e6 * per_fix([so_far[part] for so_far in used]) for part in _PARTS]
 
 
 def in_redis(rig):
@@ -46,8 +54,8 @@ def in_redis(rig):
 def run_ours(rig, topic, total, quiet_s=0):
     folder = rig.new_run()
     with rig.job(folder, rig.settings(topic, folder)):
-        rate = rate_of(lambda: rig.counted("fixes"), total, lambda: rig.counted("corrections"), quiet_s)
-        time.sleep(8)  # for the history's last flush
+        rate = rate_of(rig, lambda: rig.counted("fixes"), total, lambda: rig.counted("corrections"), quiet_s)
+        time.sleep(12)  # for the history's last flush
     newest = "row_number() OVER (PARTITION BY vehicle_id, time ORDER BY revision DESC) = 1 AND NOT retracted"
     transitions = duckdb.sql(
         f"SELECT count(*) FROM (FROM '{folder}/history/transitions/*/*.parquet' QUALIFY {newest})"
@@ -68,7 +76,7 @@ def run_quix(rig, topic, total):
     ]
     members = [subprocess.Popen(command) for _ in range(2)]
     try:
-        rate = rate_of(lambda: int(rig.redis.get("fixes") or 0), total)
+        rate = rate_of(rig, lambda: int(rig.redis.get("fixes") or 0), total)
     finally:
         for member in members:
             member.kill()
@@ -111,7 +119,7 @@ def main():
     parser.add_argument("--fixes", type=int, default=3_000_000)
     parser.add_argument("--only", choices=pairs)
     options = parser.parse_args()
-    print_head("Case", "Fixes/s", "Over the first of its pair")
+    print_head("Case", "Fixes/s", "Over the first of its pair", f"CPU for a fix, µs: {', '.join(_PARTS)}")
     with Rig() as rig:
         for pair in [options.only] if options.only else pairs:
             (must_agree, cases), rates, results = pairs[pair](rig, options.fixes), defaultdict(list), []
@@ -122,9 +130,11 @@ def main():
                     results.append(result)
                     if must_agree:
                         check_agreement(name, result, results[0])
-            first = statistics.median(next(iter(rates.values())))
-            for name, values in rates.items():
-                print_row(name, spread(values), f"{statistics.median(values) / first:.2f}")
+            first = statistics.median(rate for rate, _ in next(iter(rates.values())))
+            for name, runs in rates.items():
+                values, costs = zip(*runs, strict=True)
+                cost = ", ".join(f"{micros:.0f}" for micros in np.median(costs, axis=0))
+                print_row(name, spread(values), f"{statistics.median(values) / first:.2f}", cost)
 
 
 if __name__ == "__main__":

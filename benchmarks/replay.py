@@ -139,7 +139,7 @@ def other_inputs(fixes, folder, runs):
 def main():
     parts = {"peers": side_by_side, "inputs": other_inputs}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=2)
+    parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--fixes", type=int, default=10_000_000)
     parser.add_argument("--only", choices=parts)
     options = parser.parse_args()
