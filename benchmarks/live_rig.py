@@ -3,7 +3,7 @@
 import tempfile
 import time
 from collections import Counter
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
 
@@ -84,9 +84,9 @@ class Rig(ExitStack):
     def cpu_seconds(self):
         used, named = Counter(), {self.kafka.process.pid: "Kafka", self.server.process.pid: "Redis"}
         for process in psutil.Process().children(recursive=True):
-            used[named.get(process.pid) or ("Flink" if process.name() == "java" else "Python")] += sum(
-                process.cpu_times()[:2]
-            )
+            with suppress(psutil.NoSuchProcess):  # Flink starts its workers through short-lived ones
+                part = named.get(process.pid) or ("Flink" if process.name() == "java" else "Python")
+                used[part] += sum(process.cpu_times()[:2])
         used["load"] = time.process_time()
         return used
 
