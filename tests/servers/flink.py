@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -42,6 +43,15 @@ class _Part(Server):
                     process.kill()
             self.process.wait()
             self.process = None
+
+    def restart_if_dead(self):
+        """As a deployment's supervisor would. Its logs go with its folder, so the warning quotes them."""
+        if self.process and (code := self.process.poll()) is not None:
+            log = (self.folder / "server.log").read_text(errors="replace")[-4000:]
+            crashes = [file.read_text(errors="replace")[:8000] for file in self.folder.glob("hs_err_*.log")]
+            warnings.warn("\n".join([f"{self._script} ended with {code}:", log, *crashes]), stacklevel=2)
+            self.process = None
+            self.start()
 
     def __exit__(self, *_):
         self.kill()
@@ -113,6 +123,8 @@ class FlinkCluster:
     @contextmanager
     def running(self, *arguments, **how):
         """Submits a job that does not end, and yields its id."""
+        for task_manager in self.task_managers:
+            task_manager.restart_if_dead()
         job = re.search(r"JobID (\w+)", self.flink("run", "--detached", *arguments, **how))[1]
         try:
             yield job
