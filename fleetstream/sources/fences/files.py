@@ -113,7 +113,9 @@ def _fence(
         raise UserError("valid_until is not after valid_from")
     margin, dwell = _amount(given, "exit_margin_m"), _amount(given, "dwell_s")
     limit = _amount(given, "speed_limit_kmh") or None  # tables of roads have 0 for none
-    return Fence(fence_id, shape, radius_m, vehicle_id, valid_from, valid_until, margin, dwell, limit)
+    name = (values.label(given.get("name")) or fence_id)[: limits.ID_CHARACTERS]
+    terms = vehicle_id, valid_from, valid_until, margin, dwell, limit
+    return Fence(fence_id, shape, radius_m, *terms, name=None if name == fence_id else name)
 
 
 def _read(path: Path) -> bytes:
