@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import csv
 
 from fleetstream.encoding.json_columns import iso_times
-from fleetstream.queries.archive import conformed
+from fleetstream.live.rows import conformed
 from fleetstream.rules.duplicates import find_duplicates
 from fleetstream.rules.limits import Limits
 from fleetstream.rules.schema import REPORTED

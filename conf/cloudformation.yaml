@@ -201,6 +201,31 @@ Resources:
         - { AttributeName: eventKey, AttributeType: S }
       KeySchema: [{ AttributeName: deviceId, KeyType: HASH }, { AttributeName: eventKey, KeyType: RANGE }]
 
+  OwnersTable:
+    Type: AWS::DynamoDB::Table
+    DeletionPolicy: Retain
+    UpdateReplacePolicy: Retain
+    Properties:
+      TableName: !Sub ${AWS::StackName}-owners
+      BillingMode: PAY_PER_REQUEST
+      AttributeDefinitions:
+        - { AttributeName: deviceId, AttributeType: S }
+        - { AttributeName: timestamp, AttributeType: S }
+      KeySchema: [{ AttributeName: deviceId, KeyType: HASH }, { AttributeName: timestamp, KeyType: RANGE }]
+
+  NotesTable:
+    Type: AWS::DynamoDB::Table
+    DeletionPolicy: Retain
+    UpdateReplacePolicy: Retain
+    Properties:
+      TableName: !Sub ${AWS::StackName}-notes
+      BillingMode: PAY_PER_REQUEST
+      AttributeDefinitions:
+        - { AttributeName: shelf, AttributeType: S }
+        - { AttributeName: name, AttributeType: S }
+      KeySchema: [{ AttributeName: shelf, KeyType: HASH }, { AttributeName: name, KeyType: RANGE }]
+      TimeToLiveSpecification: { AttributeName: expires_at, Enabled: true }
+
   History:
     Type: AWS::S3::Bucket
     DeletionPolicy: Retain
@@ -253,7 +278,16 @@ Resources:
                   - kinesis:GetRecords
                 Resource: [!GetAtt TelemetryStream.Arn, !GetAtt FencesStream.Arn]
               - Effect: Allow
-                Action: [dynamodb:DescribeTable, dynamodb:BatchWriteItem]
+                Action:
+                  - dynamodb:DescribeTable
+                  - dynamodb:BatchWriteItem
+                  - dynamodb:PutItem
+                  - dynamodb:DeleteItem
+                  - dynamodb:Query
+                  - dynamodb:Scan
+                  - dynamodb:UpdateItem
+                  - dynamodb:DescribeTimeToLive
+                  - dynamodb:UpdateTimeToLive
                 Resource:
                   - !GetAtt FixesTable.Arn
                   - !GetAtt VehicleFixesTable.Arn
@@ -263,9 +297,17 @@ Resources:
                   - !GetAtt SegmentsTable.Arn
                   - !GetAtt FenceEventsTable.Arn
                   - !GetAtt VehicleEventsTable.Arn
+                  - !GetAtt OwnersTable.Arn
+                  - !GetAtt NotesTable.Arn
+              - Effect: Allow
+                Action: dynamodb:Query
+                Resource: !Sub ${MinutesTable.Arn}/index/by-vehicle
+              - Effect: Allow
+                Action: dynamodb:GetItem
+                Resource: !GetAtt NotesTable.Arn
               - Effect: Allow
                 Action: dynamodb:BatchGetItem
-                Resource: !GetAtt VehicleFixesTable.Arn
+                Resource: [!GetAtt VehicleFixesTable.Arn, !GetAtt NotesTable.Arn]
               - Effect: Allow
                 Action: s3:ListBucket
                 Resource: !GetAtt History.Arn

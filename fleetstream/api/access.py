@@ -41,6 +41,7 @@ class Caller:
     subject: str | None = None  # a JWT's `sub`
     expires_s: int | None = field(default=None, compare=False)  # a JWT's `exp`
     vehicle: str | None = None  # set if the key may send only that vehicle's fixes
+    is_fleet_wide: bool = False  # marked so, rather than only lacking an owner
 
     def require(self, scope: Scope) -> None:
         """`admin` includes the other scopes."""
@@ -57,11 +58,13 @@ class Access:
         self._settings = settings
         # Keys are found by their hash, so the time that a look-up takes says nothing about them.
         self._keys = {
-            _hashed(k.key.get_secret_value()): Caller(k.scopes, k.owner, vehicle=k.vehicle)
+            _hashed(k.key.get_secret_value()): Caller(
+                k.scopes, k.owner, vehicle=k.vehicle, is_fleet_wide=k.fleet_wide
+            )
             for k in settings.keys
         }
         if key:
-            self._keys.setdefault(_hashed(key), Caller(_ALL_SCOPES))
+            self._keys.setdefault(_hashed(key), Caller(_ALL_SCOPES, is_fleet_wide=True))
         self._jwks = jwt.PyJWKClient(settings.jwks_url, timeout=5) if settings.jwks_url else None
 
     @property
@@ -70,6 +73,14 @@ class Access:
 
     def authenticate(self, token: str) -> Caller:
         """Takes an API key or a JWT. Raises Unauthenticated, or Unavailable if the JWKS cannot be had."""
+        caller = self._identify(token)
+        if self._settings.require_owner and not (caller.owner or caller.vehicle or caller.is_fleet_wide):
+            raise Unauthenticated(
+                "the token names no owner and is not marked fleet_wide: see api.require_owner"
+            )
+        return caller
+
+    def _identify(self, token: str) -> Caller:
         if not token:
             raise Unauthenticated("send an API key or a JWT as `Authorization: Bearer ...` or in `X-API-Key`")
         if caller := self._keys.get(_hashed(token)):
@@ -106,13 +117,19 @@ class Access:
         if not isinstance(granted, list):
             raise jwt.InvalidTokenError("its scope is neither text nor a list")
         name, owner = self._settings.jwt_owner_claim, None
-        if name in claims:
+        if (name := name if name in claims else "owner_id") in claims:
             # A blank owner must not pass for no limit at all.
             owner = str(claims[name])
             if type(claims[name]) not in (str, int) or not _UTF8_TEXT.fullmatch(owner):
                 raise jwt.InvalidTokenError(f"its claim {name} is not an owner's id")
         scopes = frozenset(scope for scope in _ALL_SCOPES if scope in granted)
-        return Caller(scopes, owner, claims.get("sub"), int(claims["exp"]))
+        return Caller(
+            scopes,
+            owner,
+            claims.get("sub"),
+            int(claims["exp"]),
+            is_fleet_wide=claims.get("fleet_wide") is True,
+        )
 
 
 def _hashed(key: str) -> bytes:

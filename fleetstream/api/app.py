@@ -15,6 +15,7 @@ from fleetstream.api.meters import add_metrics
 from fleetstream.api.page import map_page
 from fleetstream.api.websocket import subscriptions
 from fleetstream.locations.fleet import Fleet
+from fleetstream.queries.ownership import Ownership
 from fleetstream.settings.load import Settings
 from fleetstream.subscriptions.gateway import Gateway
 
@@ -36,6 +37,7 @@ def create_app(
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.access, app.state.fleet = Access(settings.api, key), Fleet(settings)
+    app.state.ownership, app.state.keeping = Ownership(settings, app.state.fleet), settings.history
     app.state.gateway = gateway
     app.add_api_websocket_route("/ws", subscriptions)
     app.add_middleware(BodyLimit)

@@ -12,7 +12,7 @@ from fleetstream.api.access import Caller, Ingester
 from fleetstream.api.feed import Feed
 from fleetstream.api.intake import Intake, Origin, Receipt, records_in
 from fleetstream.api.keys import IngestRoute, basic_credentials
-from fleetstream.api.live_fleet import LiveFleet
+from fleetstream.api.live_fleet import Owners
 from fleetstream.api.rate_limit import RateLimit
 from fleetstream.settings.load import Settings
 from fleetstream.sources import limits
@@ -38,30 +38,28 @@ def ingest_routes(feed: Feed, settings: Settings) -> APIRouter:
         limit.count_body(key, len(body))
         return body
 
-    async def ingest(
-        request: Request, caller: Ingester, fleet: LiveFleet, vehicle: _Vehicle = None
-    ) -> Receipt:
+    async def ingest(request: Request, caller: Ingester, owners: Owners, vehicle: _Vehicle = None) -> Receipt:
         """Any wire format, gzipped or not: also what a Traccar server, flespi and Teltonika send."""
         if not (body := await body_of(request, caller)).strip():
             raise HTTPException(400, "the body is empty")
         return await run_in_threadpool(
-            lambda: intake.store(records_in(body), caller, fleet, Origin(False, vehicle))
+            lambda: intake.store(records_in(body), caller, owners, Origin(False, vehicle))
         )
 
-    async def from_osmand(request: Request, caller: Ingester, fleet: LiveFleet) -> Response:
+    async def from_osmand(request: Request, caller: Ingester, owners: Owners) -> Response:
         """The OsmAnd protocol, in the query or as a form, and Traccar Client. The key may be `?key=`."""
         body, query = await body_of(request, caller), request.scope["query_string"]
         await run_in_threadpool(
-            lambda: intake.store(_osmand_records(query, body), caller, fleet, Origin(True))
+            lambda: intake.store(_osmand_records(query, body), caller, owners, Origin(True))
         )
         return Response()
 
-    async def from_owntracks(request: Request, caller: Ingester, fleet: LiveFleet) -> list[str]:
+    async def from_owntracks(request: Request, caller: Ingester, owners: Owners) -> list[str]:
         """OwnTracks in HTTP mode. The key may be the Basic password. The vehicle is `<user>-<device>`."""
         body = await body_of(request, caller)
         origin = _owntracks_origin(request, caller)
         if body.strip():  # The app posts an empty body when a friend is removed.
-            await run_in_threadpool(lambda: intake.store(records_in(body), caller, fleet, origin))
+            await run_in_threadpool(lambda: intake.store(records_in(body), caller, owners, origin))
         return []
 
     def add(path: str, method: str, route: Callable[..., Awaitable[object]], **options: Any) -> None:

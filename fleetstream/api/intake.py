@@ -13,9 +13,10 @@ from pydantic import BaseModel
 
 from fleetstream.api.access import Caller, Forbidden
 from fleetstream.api.feed import BROKER_RECORD_BYTES, Feed, TooLarge
+from fleetstream.api.senders import check_sender
 from fleetstream.clients.retry import giving_up_after
 from fleetstream.live.inputs import sort_out
-from fleetstream.locations.fleet import Fleet
+from fleetstream.queries.ownership import Ownership
 from fleetstream.rules.schema import TIME
 from fleetstream.settings.load import Settings
 from fleetstream.sources import limits
@@ -26,6 +27,7 @@ from fleetstream.sources.formats.registry.client import registry_of
 
 _BAD_JSON = (msgspec.DecodeError, ValueError, RecursionError)
 _REGISTRY_PATIENCE_S = 3
+_NOT_ITS_OWN = b"from another owner's time: "  # the job cannot read it then, and sets it aside
 
 
 class Receipt(BaseModel):
@@ -46,7 +48,7 @@ class Intake:
     def __init__(self, feed: Feed, settings: Settings) -> None:
         self._feed, self._settings = feed, settings
 
-    def store(self, records: list[bytes], caller: Caller, fleet: Fleet, origin: Origin) -> Receipt:
+    def store(self, records: list[bytes], caller: Caller, ownership: Ownership, origin: Origin) -> Receipt:
         """A device sends a refused message again and again, and nothing after it.
 
         So what it sends is never refused for its content, but stored, to be set aside by the job.
@@ -60,12 +62,7 @@ class Intake:
             return origin.is_device or labeller.is_from_known_sender(record)
 
         def labelled(record: bytes) -> list[bytes]:
-            # A tracker cannot say whose it is, so its key does. Others must name the owner themselves.
-            owner = caller.owner if caller.owner and is_devices(record) else None
-            vehicle = origin.vehicle or caller.vehicle
-            return (
-                labeller.labelled(record, vehicle, owner, origin.overrules) if vehicle or owner else [record]
-            )
+            return labeller.labelled(record, origin.vehicle or caller.vehicle, caller.owner, origin.overrules)
 
         with giving_up_after(_REGISTRY_PATIENCE_S):
             if origin.vehicle or caller.vehicle or caller.owner:
@@ -80,10 +77,14 @@ class Intake:
         if len(readings) and reasons["unreadable"] == len(readings) and not is_devices(records[0]):
             detail = tables["rejected"]["detail"][0].as_py()
             raise HTTPException(400, f"nothing in the body can be read: {detail}")
-        if caller.vehicle is not None:
-            _check_vehicle(readings, caller.vehicle)
-        if caller.owner is not None:
-            _check_ownership(readings, caller.owner, fleet)
+        if len(foreign := check_sender(readings, caller, ownership)):
+            if not is_devices(records[0]):
+                vehicle_id = foreign["vehicle_id"][0].as_py()
+                raise Forbidden(
+                    f"the vehicle {vehicle_id!r} did not belong to {caller.owner!r} at a fix's time"
+                )
+            of_others = set(foreign["position"].to_pylist())
+            records = [_NOT_ITS_OWN + r if nth in of_others else r for nth, r in enumerate(records)]
         try:
             self._send(records if len(readings) else [])
         except TooLarge:
@@ -96,22 +97,6 @@ class Intake:
         if records:
             # The job takes a vehicle's fixes in any order, so the keys need only spread them.
             self._feed(Channel.TELEMETRY, [(str(zlib.crc32(record)), record) for record in records])
-
-
-def _check_vehicle(readings: pa.Table, vehicle: str) -> None:
-    if others := set(readings["vehicle_id"].drop_null().unique().to_pylist()) - {vehicle}:
-        raise Forbidden(f"this key sends only fixes of the vehicle {vehicle!r}, not of {min(others)!r}")
-
-
-def _check_ownership(readings: pa.Table, owner: str, fleet: Fleet) -> None:
-    """Rows that are set aside count too, since they can be sent again. A status need not name the owner."""
-    named = readings.filter(readings["vehicle_id"].is_valid())
-    senders = named.group_by(["vehicle_id", "owner_id", "status_change"]).aggregate([]).to_pylist()
-    for row in senders:
-        if row["owner_id"] != owner and not (row["status_change"] and row["owner_id"] is None):
-            raise Forbidden(f"this token sends only fixes with owner_id {owner!r}: see {row['vehicle_id']!r}")
-    if taken := fleet.claim(sorted({row["vehicle_id"] for row in senders}), owner):
-        raise Forbidden(f"the vehicle {taken[0]!r} does not belong to {owner!r}")
 
 
 def records_in(body: bytes) -> list[bytes]:

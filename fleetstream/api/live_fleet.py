@@ -1,10 +1,11 @@
-"""Gives a route the live stores."""
+"""Gives a route the live stores, and who owns what."""
 
 from typing import Annotated
 
 from fastapi import Depends, Request
 
 from fleetstream.locations.fleet import Fleet
+from fleetstream.queries.ownership import Ownership
 
 
 async def _fleet(request: Request) -> Fleet:
@@ -12,4 +13,10 @@ async def _fleet(request: Request) -> Fleet:
     return fleet
 
 
+async def _ownership(request: Request) -> Ownership:
+    ownership: Ownership = request.app.state.ownership
+    return ownership
+
+
 LiveFleet = Annotated[Fleet, Depends(_fleet)]
+Owners = Annotated[Ownership, Depends(_ownership)]

@@ -11,6 +11,7 @@ from fleetstream.api import location_requests as asked
 from fleetstream.api.access import Caller, Reader
 from fleetstream.api.keys import KeyFirstRoute
 from fleetstream.api.live_fleet import LiveFleet
+from fleetstream.api.own_fences import OwnFences
 from fleetstream.api.paths import id_in_path
 from fleetstream.errors import UserError
 from fleetstream.locations.fleet import Fleet
@@ -80,20 +81,16 @@ def location_routes() -> APIRouter:
 
     @router.get(f"/polygon/{id_in_path('id')}", response_model=list[Position])
     def in_fence(
-        id: str, query: Annotated[asked.Page, Query()], caller: Reader, fleet: LiveFleet
+        id: str, query: Annotated[asked.Page, Query()], caller: Reader, fleet: LiveFleet, own: OwnFences
     ) -> Response:
         """The vehicles in a stored polygon fence, in the order of their ids."""
-        return _page(_stored_polygon(id, caller, fleet), query, caller, fleet)
+        return _page(_stored_polygon(id, own), query, caller, fleet)
 
     return router
 
 
-def _stored_polygon(fence_id: str, caller: Caller, fleet: Fleet) -> Region:
-    feature = fleet.fences.get(fence_id)
-    fence = read_fence_message(feature)[1] if feature else None
-    if fence is None or (
-        fence.vehicle_id is not None and not caller.may_see(fleet.owner_of(fence.vehicle_id))
-    ):
+def _stored_polygon(fence_id: str, own: OwnFences) -> Region:
+    if not (stored := own.get(fence_id)) or not (fence := read_fence_message(stored.feature)[1]):
         raise HTTPException(404, f"no fence has the id {fence_id!r}")
     if fence.radius_m is not None:
         raise UserError(f"the fence {fence_id!r} is a circle, not a polygon: use /query")

@@ -17,7 +17,7 @@ from fleetstream.sources.limits import ID_CHARACTERS
 
 VehicleId = Annotated[str, Path(min_length=1, max_length=ID_CHARACTERS)]
 # Pydantic alone would read 20250602 as seconds since 1970.
-Time = Annotated[datetime, BeforeValidator(datetime.fromisoformat)]
+Time = Annotated[datetime, BeforeValidator(lambda text: datetime.fromisoformat(str(text)))]
 From = Annotated[
     Time | None,
     Query(alias="from", description="UTC unless it has an offset. Default: a day before `to`."),
@@ -42,10 +42,11 @@ def _zones() -> set[str]:
     return available_timezones() - {"Factory"}  # which is no place, and Arrow cannot load
 
 
-def time_range(start: datetime | None, end: datetime | None) -> tuple[int, int]:
-    def in_ms(moment: datetime) -> int:
-        return round((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() * 1000)
+def in_ms(moment: datetime) -> int:
+    return round((moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp() * 1000)
 
+
+def time_range(start: datetime | None, end: datetime | None) -> tuple[int, int]:
     end_ms = in_ms(end) if end else time.time_ns() // 1_000_000
     start_ms = in_ms(start) if start else end_ms - _DAY_MS
     if end_ms < start_ms:

@@ -1,56 +1,85 @@
-"""What a caller may see of the history."""
+"""What a caller may see: the rows of the times when a vehicle was its own, less what is erased or expired."""
 
+import time
 from collections.abc import Iterator, Sequence
 from typing import Annotated
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from fastapi import Depends, HTTPException
+from fastapi import Depends, HTTPException, Request
 
 from fleetstream.api.access import Reader
-from fleetstream.api.live_fleet import LiveFleet
+from fleetstream.api.live_fleet import Owners
 from fleetstream.clients.retry import Unavailable
-from fleetstream.locations.fleet import Fleet
+from fleetstream.live.erased import extent
+from fleetstream.live.outputs import ROWS
+from fleetstream.live.row_owners import owners_of_rows
 from fleetstream.queries.archive import Archive
+from fleetstream.queries.ownership import Ownership
+from fleetstream.rules.arrays import NEVER
+from fleetstream.rules.fence_names import PREFIX, full_id, with_own_names
 
 
 class _View:
-    def __init__(self, caller: Reader, fleet: LiveFleet) -> None:
-        self._owner, self._fleet = caller.owner, fleet
+    def __init__(self, request: Request, caller: Reader, ownership: Owners) -> None:
+        self._owner, self._ownership, self._keeping = caller.owner, ownership, request.app.state.keeping
 
     def check(self, vehicle_id: str) -> None:
-        if self._owner is not None and self._fleet.owner_of(vehicle_id) != self._owner:
-            raise HTTPException(404, f"there is no vehicle {vehicle_id!r}")
+        """One that has changed hands is still known to its earlier owners."""
+        if self._owner is not None:
+            (timeline,) = self._ownership.timelines([vehicle_id])
+            if all(owner != self._owner for _, owner in timeline):
+                raise HTTPException(404, f"there is no vehicle {vehicle_id!r}")
 
     def history(self, archive: Archive | None) -> Archive:
         """Routes read the history only through this."""
         if archive is None:
             raise Unavailable("no history is kept: set history.path or dynamodb.table_prefix")
-        return archive if self._owner is None else _Owned(archive, self._owner, self._fleet)
+        kept_from_ms = self._keeping.kept_from_ms(time.time_ns() // 1_000_000)
+        return _Visible(archive, self._owner, self._ownership, kept_from_ms)
 
 
-class _Owned:
-    def __init__(self, archive: Archive, owner: str, fleet: Fleet) -> None:
-        self._archive, self._owner, self._fleet = archive, owner, fleet
+class _Visible:
+    def __init__(self, archive: Archive, owner: str | None, ownership: Ownership, kept_from_ms: int) -> None:
+        self._archive, self._owner, self._ownership = archive, owner, ownership
+        self._erased, self._kept_from_ms = ownership.erased(), kept_from_ms
 
     def rows(self, table: str, vehicle_id: str, start_ms: int, end_ms: int) -> Iterator[pa.Table]:
-        return map(self._own, self._archive.rows(table, vehicle_id, start_ms, end_ms))
+        return (self._own(table, rows) for rows in self._archive.rows(table, vehicle_id, start_ms, end_ms))
 
     def span_before(self, vehicle_id: str, time_ms: int) -> pa.Table:
-        return self._own(self._archive.span_before(vehicle_id, time_ms))
+        return self._own("spans", self._archive.span_before(vehicle_id, time_ms))
 
     def spans_named(self, span_ids: Sequence[str]) -> pa.Table:
-        return self._own(self._archive.spans_named(span_ids))
+        return self._own("spans", self._archive.spans_named(span_ids))
 
     def fleet_rows(
         self, table: str, columns: Sequence[str], start_ms: int, end_ms: int
     ) -> Iterator[pa.Table]:
-        return map(self._own, self._archive.fleet_rows(table, columns, start_ms, end_ms))
+        needed = list(dict.fromkeys([*columns, "vehicle_id", ROWS[table].time, *_DATING.get(table, ())]))
+        parts = self._archive.fleet_rows(table, needed, start_ms, end_ms)
+        return (self._own(table, rows).select(columns) for rows in parts)
 
-    def _own(self, rows: pa.Table) -> pa.Table:
-        vehicle_ids = pc.unique(rows["vehicle_id"])
-        own = [owner == self._owner for owner in self._fleet.owners_of(vehicle_ids.to_pylist())]
-        return rows.filter(pc.is_in(rows["vehicle_id"], vehicle_ids.filter(pa.array(own, pa.bool_()))))
+    def _own(self, table: str, rows: pa.Table) -> pa.Table:
+        rows = self._erased.without_whole(table, rows)
+        if self._kept_from_ms != NEVER:
+            rows = rows.filter(extent(table, rows)[1] >= self._kept_from_ms)
+        if self._owner is None or not len(rows):
+            return rows
+        owners = owners_of_rows(table, rows, self._ownership.timelines)
+        rows = rows.filter(pc.equal(owners, self._owner))
+        if table == "fence_events":  # a move that is dated far back leaves visits as they were
+            is_own = pc.starts_with(rows["fence_id"], full_id(self._owner, ""))
+            rows = rows.filter(pc.or_(is_own, pc.invert(pc.starts_with(rows["fence_id"], PREFIX))))
+        return with_own_names(rows)
 
+
+# The further columns that say when a row is of, and whose.
+_DATING = {
+    "fence_events": ("fence_id",),
+    "minutes": ("span_id",),
+    **dict.fromkeys(("spans", "segments", "transitions"), ("end_time",)),
+    **dict.fromkeys(("idling_events", "vehicle_events"), ("duration_s",)),
+}
 
 View = Annotated[_View, Depends()]

@@ -1,6 +1,6 @@
 """The history as a backfill's input: the rows that it may replace, and the fixes to compute from."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -11,15 +11,15 @@ import pyarrow.compute as pc
 from fleetstream.backfill.windows import Windows
 from fleetstream.live.inputs import RECEIVED, sort_out
 from fleetstream.live.outputs import ROWS
-from fleetstream.live.repair import REPAIRED
+from fleetstream.live.repair import BACKFILLED
 from fleetstream.rules.arrays import millis_of
 from fleetstream.rules.engine import Tables
 from fleetstream.rules.schema import REPORTED
 from fleetstream.settings.load import Settings
 from fleetstream.sources.formats.messages import decode
 from fleetstream.stores.history.folder import HistoryFile, HistoryFolder, uncovered
-from fleetstream.stores.history.reader import file_parts
-from fleetstream.stores.history.writer import DAY_MS, date_of
+from fleetstream.stores.history.reader import Selection, dates_within, file_parts, rows_of_date
+from fleetstream.stores.history.writer import DAY_MS
 
 STORED = "stored:"
 _EXPANSION = 3  # of Parquet, to the size of the same rows as CSV
@@ -45,21 +45,36 @@ class ArchiveSplit:
             ]
             parts = [part for file in merged for part in file_parts(folder, file)]
         for rows in parts:
-            if self.table != "rejected":
-                rows = rows.filter(millis_of(rows[ROWS[self.table].time]) >= windows.read_from(rows) - 60_000)
-            yield {STORED + self.table: rows}
+            yield {STORED + self.table: _within(self.table, rows, windows)}
 
 
 def plan_archive(folder: HistoryFolder, windows: Windows) -> list[ArchiveSplit]:
-    # A day more, since a fix may arrive a little before its own time.
-    first_date = date_of(int(windows.read_from_ms.min(initial=windows.start_ms)) - DAY_MS)
     return [
         ArchiveSplit(table, file)
-        for table in REPAIRED
-        for date in folder.dates(table)
-        if date >= first_date
+        for table in BACKFILLED
+        for date in dates_within(folder, table, _reach(windows))
         for file in uncovered(folder.files(table, date))
     ]
+
+
+def rows_of_vehicles(
+    folder: HistoryFolder, table: str, windows: Windows, vehicle_ids: Sequence[str]
+) -> Iterator[pa.Table]:
+    """The current rows within the windows, a date at a time."""
+    for date in dates_within(folder, table, _reach(windows)):
+        if (rows := rows_of_date(folder, table, date, Selection(among=vehicle_ids))) is not None:
+            yield _within(table, rows, windows)
+
+
+def _reach(windows: Windows) -> Selection:
+    # A day more, since a fix may arrive a little before its own time.
+    return Selection(int(windows.read_from_ms.min(initial=windows.start_ms)) - DAY_MS)
+
+
+def _within(table: str, rows: pa.Table, windows: Windows) -> pa.Table:
+    if table in ("rejected", "owners"):
+        return rows
+    return rows.filter(millis_of(rows[ROWS[table].time]) >= windows.read_from(rows) - 60_000)
 
 
 def as_received(fixes: pa.Table) -> pa.Table:

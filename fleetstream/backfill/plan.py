@@ -1,6 +1,6 @@
 """What a backfill reads, worked out before the job starts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,6 +11,7 @@ from fleetstream.backfill.windows import Windows, find_windows
 from fleetstream.errors import UserError
 from fleetstream.health.notices import pass_on_notices
 from fleetstream.live.inputs import sort_out
+from fleetstream.live.orders import Order
 from fleetstream.rules.arrays import NEVER, millis_of
 from fleetstream.rules.durations import millis
 from fleetstream.rules.engine import Tables
@@ -20,6 +21,7 @@ from fleetstream.sources.brokers.kinesis.ranges import ShardRange, plan_kinesis
 from fleetstream.sources.formats.messages import decode
 from fleetstream.sources.formats.registry.client import registry_of
 from fleetstream.stores.history.folder import HistoryFolder
+from fleetstream.stores.ledger.ledger import orders_now
 
 Source = Literal["kafka", "kinesis", "archive"]
 Split = ArchiveSplit | KafkaRange | ShardRange
@@ -34,6 +36,8 @@ class Backfill:
     end_ms: int
     started_ms: int
     windows: Windows
+    orders: Sequence[Order]
+    has_fences: bool = True
 
     def folder(self) -> HistoryFolder:
         return HistoryFolder(self.settings.history.path or "", self.settings.aws)
@@ -46,8 +50,7 @@ class Backfill:
         for batch in split.read(self.settings):
             readings = decode(batch.records, self.settings.input, registry_of(self.settings.schema_registry))
             tables = sort_out(readings, batch.origins, self.settings.rules)
-            for kind in ("fixes", "rejected"):
-                rows = tables[kind]
+            for kind, rows in tables.items():
                 time = millis_of(rows["time"])
                 time = np.where(time == NEVER, millis_of(rows["arrival"]), time)
                 yield {kind: rows.filter((time >= self.start_ms) & (time < self.end_ms))}
@@ -62,6 +65,8 @@ def plan_backfill(
         raise UserError("--to must be later than --from")
     folder = HistoryFolder(settings.history.path, settings.aws)
     folder.check_format(create=source != "archive")
+    if end_ms <= (start_ms := max(start_ms, settings.history.kept_from_ms(now_ms))):
+        raise UserError("all of that range has expired: see history.keep")
     # A fix may arrive a little before its own time, and any time after it.
     arrived_from_ms = start_ms - millis(settings.rules.future_after)
     splits: list[Split] = []
@@ -70,4 +75,5 @@ def plan_backfill(
     elif source == "kinesis":
         splits += plan_kinesis(settings, arrived_from_ms, now_ms)
     windows = find_windows(folder, start_ms)
-    return Backfill(settings, start_ms, end_ms, now_ms, windows), splits + list(plan_archive(folder, windows))
+    backfill = Backfill(settings, start_ms, end_ms, now_ms, windows, orders_now(settings))
+    return backfill, splits + list(plan_archive(folder, windows))

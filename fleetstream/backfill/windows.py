@@ -1,5 +1,6 @@
 """How far back a backfill must look, so that the spans and visits across its start come out whole."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,13 +34,13 @@ class Windows:
         return np.append(times, self.start_ms)[place]
 
 
-def find_windows(folder: HistoryFolder, start_ms: int) -> Windows:
+def find_windows(folder: HistoryFolder, start_ms: int, among: Sequence[str] | None = None) -> Windows:
     """Writing begins with a vehicle's last span before the start.
 
     Reading begins a span before the earliest of that, a visit that is still open, the place where the vehicle
     stays, and its last trip but one: a whole trip shows how its tracker behaves.
     """
-    spans = current_rows(folder, "spans", schema.SPANS, Selection(end_ms=start_ms))
+    spans = current_rows(folder, "spans", schema.SPANS, Selection(end_ms=start_ms, among=among))
     vehicle_ids = pc.unique(spans["vehicle_id"])
     vehicle = pc.index_in(spans["vehicle_id"], vehicle_ids).to_numpy()
     begins = millis_of(spans["start_time"])
@@ -56,7 +57,7 @@ def find_windows(folder: HistoryFolder, start_ms: int) -> Windows:
 
     def earlier(table: str, time: str, *columns: str) -> pa.Table:
         kept = pa.schema(map(schema.TABLES[table].field, ["vehicle_id", time, *columns]))
-        rows = current_rows(folder, table, kept, Selection(end_ms=start_ms, columns=kept.names))
+        rows = current_rows(folder, table, kept, Selection(end_ms=start_ms, columns=kept.names, among=among))
         rows = rows.filter(pc.is_in(rows["vehicle_id"], vehicle_ids))
         return rows.filter(millis_of(rows[time]) < windows.write_from(rows))
 

@@ -35,9 +35,9 @@ def backfill(
 
 
 def _show(totals: Counter[str]) -> None:
-    from fleetstream.live.repair import REPAIRED
+    from fleetstream.live.repair import BACKFILLED
 
-    changed = [table for table in REPAIRED if totals[f"written:{table}"] or totals[f"retracted:{table}"]]
+    changed = [table for table in BACKFILLED if totals[f"written:{table}"] or totals[f"retracted:{table}"]]
     for table in changed:
         written, retracted = totals[f"written:{table}"], totals[f"retracted:{table}"]
         say(f"  {table:<14} {written:,} written, {retracted:,} retracted")

@@ -9,6 +9,7 @@ import typer
 from fleetstream.cli.backfill import backfill
 from fleetstream.cli.bridge import bridge
 from fleetstream.cli.doctor import doctor
+from fleetstream.cli.erase import erase
 from fleetstream.cli.fanout import fanout
 from fleetstream.cli.fences import fences
 from fleetstream.cli.move_index import move_index
@@ -40,6 +41,7 @@ for command in (
     serve,
     bridge,
     backfill,
+    erase,
     resend,
     package,
     move_index,

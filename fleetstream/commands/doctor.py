@@ -44,6 +44,7 @@ def _checks(settings: Settings) -> Iterator[tuple[str, Callable[[], str]]]:
         ("Fences", settings.fences.file, _fences),
         ("Metrics", settings.job.metrics_file, _metrics),
         ("History", settings.history.path, _history),
+        ("Tokens", settings.api.keys or settings.api.jwt_secret or settings.api.jwks_url, _tokens),
         ("Kafka input", reads_kafka, _kafka_input),
         ("Kinesis input", reads_kinesis, _kinesis_input),
     ):
@@ -75,6 +76,20 @@ def _fences(settings: Settings) -> str:
 
 def _metrics(settings: Settings) -> str:
     return ", ".join(metric.name for metric in MetricsFile.read(settings.job.metrics_file).metrics())
+
+
+def _tokens(settings: Settings) -> str:
+    api = settings.api
+    unmarked = [
+        nth for nth, key in enumerate(api.keys, 1) if not (key.owner or key.vehicle or key.fleet_wide)
+    ]
+    if not api.require_owner:
+        return (
+            "one with no owner sees all vehicles; if you serve several owners, set api.require_owner = true"
+        )
+    if unmarked:
+        raise UserError(f"key {unmarked[0]} of api.keys is refused: give it an owner, or fleet_wide = true")
+    return "each must name an owner, or be marked fleet_wide"
 
 
 def _history(settings: Settings) -> str:

@@ -48,7 +48,7 @@ def run_live_job(
         prepare_sinks(settings, console.say_warning if state.last_checkpoint() else None)
         console.say_if_compiling()
         source = partial(from_brokers, settings=handed_over(settings), jar=jar)
-        with embedded_live_job(state, settings, rulebook, source, subtasks, reads_brokers=True) as job:
+        with embedded_live_job(state, settings, rulebook, source, subtasks) as job:
             stop, supervisor = stop_requests(), Supervisor(console, settings.redis)
             console.say(f"Running, with its state in {directory}. Ctrl-C stops it.")
             while not stop.wait(0.5):

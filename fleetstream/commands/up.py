@@ -34,6 +34,7 @@ from fleetstream.sources.brokers.batches import Channel
 from fleetstream.sources.brokers.inbox import Inbox
 from fleetstream.sources.rulebook import read_rulebook
 from fleetstream.subscriptions.fan_out import check_fan_out
+from fleetstream.upkeep.own_files import OwnFiles
 
 _DRAIN_WAIT_S = 20
 
@@ -58,6 +59,7 @@ def run_everything(
     with ExitStack() as running:
         state = running.enter_context(open_state_dir(directory, "up", settings.live.buckets))
         listener = running.enter_context(listen(at.host, at.port))
+        own_files = OwnFiles(state.path / INBOX, has_redis_log=not settings.redis.url)
         settings = load_live_settings(config, {**flags, **_own_stores(settings, state, running, console)})
         prepare_sinks(settings, console.say_warning if state.last_checkpoint() else None)
 
@@ -88,9 +90,7 @@ def run_everything(
                 welcome.append(f"The map: {_map_link(address, key)}")
             console.say_if_compiling()
             job = running.enter_context(
-                embedded_live_job(
-                    state, settings, rulebook, source, settings.job.parallelism or 1, reads_brokers=False
-                )
+                embedded_live_job(state, settings, rulebook, source, settings.job.parallelism or 1, own_files)
             )
             stop = stop_requests()
             while not stop.wait(0.2):

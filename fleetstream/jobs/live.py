@@ -12,6 +12,7 @@ from fleetstream.operators.track import TrackBuckets
 from fleetstream.rules.durations import millis
 from fleetstream.settings.load import Settings
 from fleetstream.settings.rulebook import Rulebook
+from fleetstream.upkeep.own_files import OwnFiles
 
 NAME = "fleetstream telemetry"
 
@@ -21,14 +22,14 @@ def track_fleet(
     settings: Settings,
     rulebook: Rulebook,
     first_start_ms: int,
-    reads_brokers: bool = True,
+    own_files: OwnFiles | None = None,
 ) -> None:
     (
         batches.flat_map(DecodeOrPassOn(settings), Types.TUPLE([Types.INT(), BYTES]))
         .name("decode")
         .set_parallelism(batches._j_data_stream.getParallelism())  # dealt out, batches would pass each other
         .key_by(lambda delivery: delivery[0], Types.INT())
-        .process(TrackBuckets(settings, rulebook, first_start_ms, reads_brokers), Types.INT())
+        .process(TrackBuckets(settings, rulebook, first_start_ms, own_files or OwnFiles()), Types.INT())
         .name("track")
         .uid("track")
     )

@@ -2,7 +2,7 @@
 
 Whoever runs it takes three steps for each batch, and for a tick each second:
 
-1. In: `accept`, `change_fences`, `settle` or `tick`. These work in memory.
+1. In: `accept`, `change_fences`, `settle`, `tick` or a step of `orders`. These work in memory.
 2. Out: `views.news` gives what changed for Redis and OpenSearch. `drain` gives the rows for the history
    and the other sinks, and may be called less often: rows wait in the outbox. Subscribers do not
    wait for it: the outbox shows each row to the `watcher` as it is made.
@@ -24,14 +24,19 @@ from fleetstream.live.clock import CATCH_UP_WAIT_MS, StreamClock
 from fleetstream.live.corrections import Corrections
 from fleetstream.live.fence_registry import FenceChange, FenceRegistry
 from fleetstream.live.fence_watch import FenceWatch
+from fleetstream.live.first_owners import give_first_owners
 from fleetstream.live.fix_log import FixLog
 from fleetstream.live.input_buffer import InputBuffer
+from fleetstream.live.order_steps import OrderSteps, Parts
+from fleetstream.live.orders import KnownOrders
 from fleetstream.live.outbox import Outbox, Watcher
 from fleetstream.live.positions import Positions
 from fleetstream.live.presence import Presence
 from fleetstream.live.provisional import ProvisionalEvents
+from fleetstream.live.redo import Redo
 from fleetstream.live.repair import repair
 from fleetstream.live.revisions import Revisions
+from fleetstream.live.row_owners import owners_of_rows
 from fleetstream.live.saving import Journaled, Saver
 from fleetstream.live.settings import LiveSettings
 from fleetstream.live.tracker import Tracker
@@ -80,7 +85,9 @@ class Bucket:
         self.views = Views(
             vehicles, tracker, positions, self._presence, self._fence_watch, self._revisions, removes
         )
+        known = KnownOrders()
         parts: dict[str, Journaled] = {
+            "orders": known,
             "backlog": self._buffer,  # stored names do not change: this is no sink's backlog
             "vehicles": vehicles,
             "past": log,
@@ -103,6 +110,12 @@ class Bucket:
             now_ms=now_ms,
         )
         self.was_restored = self._saver.restore(now_ms)
+        if vehicles.lacked_owners:
+            outbox.add({"owners": give_first_owners(vehicles, log, positions)})
+            self._saver.seal(now_ms)  # also so that corrections start from the upgraded rule states
+        redo = Redo(rules, vehicles, log, tracker, provisional, outbox)
+        for_orders = Parts(rules, vehicles, log, outbox, self.backlogs, self.views, self._saver)
+        self.orders = OrderSteps(known, redo, for_orders, self._take_buffered_fixes)
         self._revisions.begin_attempt(now_ms)
         self.change_fences(self._registry.file_changes(config.file_fences, config.first_start_ms), now_ms)
 
@@ -110,6 +123,8 @@ class Bucket:
 
     def accept(self, kind: str, rows: pa.Table, now_ms: int) -> None:
         """Takes a table of one of `inputs.KINDS`."""
+        if not len(rows := self.orders.erased.without("rejected" if kind == "rejected" else "fixes", rows)):
+            return
         if kind == "rejected":
             self._outbox.add({kind: rows})
             return
@@ -171,6 +186,22 @@ class Bucket:
             self._add_open_rows(now_ms)
         return self._outbox.drain(names, lambda: self._revisions.next(now_ms))
 
+    def owners_of(self, table: str, rows: pa.Table) -> pa.Array:
+        return owners_of_rows(table, rows, lambda names: list(map(self._vehicles.timeline, names)))
+
+    @property
+    def last_revision(self) -> int:
+        return self._revisions.last
+
+    def revision_for_backfill(self, now_ms: int) -> int:
+        """Above all that it has drained, below all that it will, and like that of no other bucket."""
+        time_ms = max(now_ms, self._revisions.last // outputs.WRITERS + 1)
+        time_ms += (self.number - time_ms) % self._settings.buckets
+        return self._revisions.next(time_ms) - self.number + outputs.BACKFILL
+
+    def has_rows_of(self, names: Collection[str]) -> bool:
+        return self._outbox.has_any(names)
+
     def waiting_rows(self) -> int:
         return len(self._outbox)
 
@@ -202,7 +233,7 @@ class Bucket:
 
     def repair(self, suspects: Mapping[str, pa.Table]) -> None:
         """`suspects` are the rows in the history whose last revision is an aborted one."""
-        repair(dict(suspects), self._vehicles, self._corrections, self._outbox)
+        repair(self.orders.erased.without_in(dict(suspects)), self._vehicles, self._corrections, self._outbox)
         self._revisions.aborted = []
 
     def _take_statuses(self, rows: pa.Table, now_ms: int) -> None:

@@ -70,8 +70,8 @@ class Corrections:
     def recount(self, slots: Ints, since: Ints) -> Recount:
         rewound = self._log.rewind(slots, since)
         rule_state = rewound.snapshots.rule_state
-        known = without_redundant(_after(rule_state, track_of(rewound.fixes, slots)))
-        step = self._rules.advance(rule_state, known, _suspects_where(self._tracker.held.has(slots)))
+        known = without_redundant(unjudged(rule_state, track_of(rewound.fixes, slots)))
+        step = self._rules.advance(rule_state, known, suspects_where(self._tracker.held.has(slots)))
         tables = joined(
             step.tables,
             self._provisional.standing(slots, step.rule_state),
@@ -109,11 +109,11 @@ class Corrections:
     ) -> None:
         """`unchanged` has gone as far as the late fixes make no difference."""
         start, tracker, holding = unchanged.rule_state, self._tracker, self._tracker.held.has(slots)
-        known, merged = _after(start, known), _after(start, merged)
+        known, merged = unjudged(start, known), unjudged(start, merged)
         newest = self._vehicles.notes["newest"][slots]
         has_newer = merged.where(merged.has_position).newest(newest) > newest
-        old = self._rules.advance(start, known, _suspects_where(holding))
-        new = self._rules.advance(start, merged, _suspects_where(holding | has_newer))
+        old = self._rules.advance(start, known, suspects_where(holding))
+        new = self._rules.advance(start, merged, suspects_where(holding | has_newer))
 
         self._write_differences(slots[rows], old, new, old.rule_state.take(rows), new.rule_state.take(rows))
         if (of_old_rules := start.judged["time"] < self._vehicles.notes["upgraded_at"][slots]).any():
@@ -159,7 +159,7 @@ class Corrections:
     def _merged(self, late: Track, rewound: Rewound, slots: Ints) -> tuple[Track, Track]:
         """The known fixes, and those with the late ones. Both are of one table, which `late` begins."""
         both = track_of(pa.concat_tables([late.rows(), rewound.fixes]), slots)
-        known = without_redundant(_after(rewound.snapshots.rule_state, both.where(both.row >= len(late))))
+        known = without_redundant(unjudged(rewound.snapshots.rule_state, both.where(both.row >= len(late))))
         wanted = np.arange(len(both)) < len(late)
         wanted[known.row] = True
         merged = both.where(wanted[both.row])
@@ -178,9 +178,9 @@ class Corrections:
         return replace(known, table=table), replace(merged, table=table)
 
 
-def _after(rule_state: RuleState, track: Track) -> Track:
+def unjudged(rule_state: RuleState, track: Track) -> Track:
     return track.where(track.time > rule_state.judged["time"][track.vehicle])
 
 
-def _suspects_where(holds: Mask) -> Column:
+def suspects_where(holds: Mask) -> Column:
     return np.where(holds, Hold.SUSPECTS, Hold.NOTHING)

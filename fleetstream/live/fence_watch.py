@@ -50,9 +50,8 @@ class FenceWatch:
             if versions and fence and self._registry.announces(fence):
                 kind = outputs.FENCE_START if change.fence else outputs.FENCE_DELETE
                 event_id = ids.event_id(kind, change.origin, change.time_ms, fence.id)
-                announced.append(
-                    (event_id, fence.id, fence.vehicle_id, change.time_ms, kind, *_circle(fence))
-                )
+                told = event_id, fence.id, fence.vehicle_id, change.time_ms, kind
+                announced.append((*told, *_circle(fence), fence.owner_id))
                 self._set_state(fence, self._state(fence, _NOT_ENTERED) if change.fence else None)
                 self._features[fence.id] = _feature(fence) if change.fence else None
                 if not change.fence:

@@ -4,8 +4,8 @@ Recent fixes are in memory. From time to time they are sealed into pages of stat
 a page has a snapshot of the rule state from just before it, and the number of that vehicle's previous page.
 So a correction reads only the pages that hold its vehicle, and only as far back as its fix is late.
 
-Pages never change. A correction spoils the snapshots after its fix, so it gives the vehicle one from before
-the fix, which leads past them. The fixes since then stay where they are.
+Only an erasure changes a page. A correction spoils the snapshots after its fix, so it gives the vehicle
+one from before the fix, which leads past them. The fixes since then stay where they are.
 """
 
 from dataclasses import dataclass
@@ -113,6 +113,28 @@ class FixLog:
             self._newly_borrowed |= set(pages) - self._borrowed
             self._borrowed.update(pages)
 
+    def begin_again(self, slots: Ints, snapshots: Snapshots, fixes: pa.Table) -> None:
+        """These vehicles have only `fixes` from now on, and no pages."""
+        self.move_snapshots(slots, snapshots, [])
+        self._last_page[slots], self._last_newest[slots] = NO_PAGE, NEVER
+        self.recent.remove(slots)
+        self.recent.add(fixes)
+
+    def sweep(self, count: int) -> int:
+        """Rewrites some pages without the vehicles that are dead in them. Returns how many are left."""
+
+        def blanked(plain: dict[str, Any], places: Ints) -> dict[str, Any]:
+            rule_state = self._rule_state_of(plain)
+            rule_state.put(places, self._rules.start(rule_state.vehicle_ids[places]))
+            return state.rule_state_to_plain(rule_state)
+
+        return self.pages.sweep(count, blanked)
+
+    def give_first_owners(self) -> None:
+        """To the snapshots of a state that had no owners, once its vehicles have theirs."""
+        count = len(self._vehicles)
+        self._all_snapshots().rule_state.owner[:count] = self._vehicles.rule_state.owner[:count]
+
     def seal(self, held: pa.Table) -> None:
         """Afterwards each vehicle's snapshot is its rule state, and so need not be saved."""
         fixes = self.recent.all().combine_chunks()
@@ -212,6 +234,10 @@ class FixLog:
         )
 
     def _snapshots_of(self, header: PageHeader) -> Snapshots:
-        return Snapshots(
-            state.rule_state_from_plain(header.rule_state, self._rules), header.newest, header.snapshot_page
-        )
+        return Snapshots(self._rule_state_of(header.rule_state), header.newest, header.snapshot_page)
+
+    def _rule_state_of(self, plain: dict[str, Any]) -> RuleState:
+        rule_state = state.rule_state_from_plain(plain, self._rules)
+        if state.lacks_owners(plain):
+            rule_state.owner[:] = [self._vehicles.timeline(name)[0][1] for name in rule_state.vehicle_ids]
+        return rule_state

@@ -40,6 +40,9 @@ class Outbox:
     def __len__(self) -> int:
         return sum(len(table) for rows in self._rows.values() for table, _ in rows)
 
+    def has_any(self, names: Iterable[str]) -> bool:
+        return any(map(self._rows.get, names))
+
     def wants(self, name: str) -> bool:
         return name in self._rows or (self._watcher is not None and self._watcher.wants(name))
 
@@ -66,6 +69,14 @@ class Outbox:
         self.add(
             {name: differing(name, rows, old[name]) if name in old else rows for name, rows in new.items()}
         )
+
+    def take_out(self, without: Callable[[str, pa.Table], pa.Table]) -> None:
+        for name, waiting in self._rows.items():
+            kept = ((without(name, rows), retracted) for rows, retracted in waiting)
+            self._rows[name] = [(rows, retracted) for rows, retracted in kept if len(rows)]
+            if self._saved[name]:
+                self._store.clear(f"outbox:{name}")
+                self._saved[name] = 0
 
     def drain(self, names: Iterable[str], next_revision: Callable[[], int]) -> Tables:
         drained, revision = {}, 0

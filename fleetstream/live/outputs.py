@@ -10,6 +10,8 @@ from fleetstream.rules.schema import TIME
 _TEXT, _REAL, _WHOLE = pa.string(), pa.float64(), pa.int64()
 OFFLINE, ONLINE = "OFFLINE", "ONLINE"
 STATUS_CHANGE, FENCE_START, FENCE_DELETE = "DRIVER_STATUS_CHANGE", "GEOFENCE_START", "GEOFENCE_DELETE"
+VEHICLE_ERASED = "VEHICLE_ERASED"
+REFUSED = "refused"  # the reason of a row that a sink would not take
 
 # --- Rows: history, and what streams rule state. Each also has the columns of VERSION. ---
 
@@ -38,7 +40,13 @@ FENCE_CHANGES = pa.schema(
         "lat": _REAL,
         "lon": _REAL,
         "radius_m": _REAL,
+        "owner_id": _TEXT,  # the fence's
     }
+)
+# `erased_from` is null if all up to `erased_to` is erased.
+ERASURES = pa.schema(
+    {"event_id": _TEXT, "vehicle_id": _TEXT, "time": TIME, "type": _TEXT, "erasure_id": _TEXT}
+    | {"erased_from": TIME, "erased_to": TIME}
 )
 # `arrival` dates the row, since it may have no time of its own.
 REJECTED = pa.schema([*schema.REJECTED, *schema.RECEIPT])
@@ -48,9 +56,12 @@ REJECTED = pa.schema([*schema.REJECTED, *schema.RECEIPT])
 class RowKind:
     key: tuple[str, ...]
     time: str  # the column that dates a row; it is the same in each of the row's revisions
+    is_by_date: bool = True  # or else it is small, and always read whole
 
 
+# They are written in this order. Owners come first, so that no row is read before it is known whose it is.
 ROWS = {
+    "owners": RowKind(("vehicle_id", "time"), "time", is_by_date=False),
     "fixes": RowKind(("vehicle_id", "time"), "time"),
     "spans": RowKind(("vehicle_id", "start_time"), "start_time"),
     "minutes": RowKind(("span_id", "minute"), "minute"),
@@ -61,9 +72,10 @@ ROWS = {
     "vehicle_events": RowKind(("event_id",), "time"),
     "status_events": RowKind(("event_id",), "time"),
     "fence_changes": RowKind(("event_id",), "time"),
+    "erasures": RowKind(("event_id",), "time"),
     "rejected": RowKind(("source", "position", "point"), "arrival"),
 }
-EVENTS = ("fence_events", "idling_events", "vehicle_events", "status_events", "fence_changes")
+EVENTS = ("fence_events", "idling_events", "vehicle_events", "status_events", "fence_changes", "erasures")
 
 
 def row_schemas(minutes: pa.Schema) -> dict[str, pa.Schema]:
@@ -73,6 +85,8 @@ def row_schemas(minutes: pa.Schema) -> dict[str, pa.Schema]:
         "minutes": minutes,
         "status_events": STATUS_EVENTS,
         "fence_changes": FENCE_CHANGES,
+        "erasures": ERASURES,
+        "owners": schema.OWNERS,
         "rejected": REJECTED,
     }
     return {name: (schema.TABLES | own)[name] for name in ROWS}
@@ -80,6 +94,8 @@ def row_schemas(minutes: pa.Schema) -> dict[str, pa.Schema]:
 
 # --- The present: what Redis and OpenSearch hold. ---
 
+# A store that has the vehicle's position or status from within such a range drops all that it has of it.
+ERASED = pa.schema({"vehicle_id": _TEXT, "start_ms": _WHOLE, "end_ms": _WHOLE})
 # A vehicle's newest fix. `status` is its newest status, from any message, and `status_time` says of when.
 # `as_of` is the time of its newest row, believed or not: a position goes back if it proves to be a spike.
 POSITIONS = pa.schema([*schema.LATEST, ("status_time", TIME), ("as_of", TIME)])
@@ -104,7 +120,7 @@ FENCE_STATES = pa.schema(
 
 @dataclass(frozen=True)
 class Present:
-    """Each table has a vehicle or fence at most once. They are applied in this order.
+    """`erased` is applied first, and the others in this order. They have a vehicle or fence at most once.
 
     After a restore the job gives old values again, with a higher revision. So a store compares
     (as_of, revision) for a position and (status_time, revision) for a status, and takes the greater.
@@ -118,3 +134,4 @@ class Present:
     statuses: pa.Table = field(default_factory=STATUSES.empty_table)
     silent: pa.Table = field(default_factory=SILENT.empty_table)
     fences: pa.Table = field(default_factory=FENCE_STATES.empty_table)
+    erased: pa.Table = field(default_factory=ERASED.empty_table)

@@ -1,7 +1,7 @@
 """Sealed fixes in the store, and for how long each page is kept."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
@@ -54,6 +54,9 @@ class Pages:
         self._last_borrower: dict[int, int] = {}
         self._unwritten: dict[int, tuple[PageHeader, pa.Table, Ints]] = {}
         self._forgotten: list[int] = []
+        # Not saved: an erasure that a crash cuts short begins again.
+        self._dead_below: dict[int, int] = {}  # by slot, the first page that may still be of use to it
+        self._unswept: set[int] = set()
 
     def __len__(self) -> int:
         return len(self._witnesses)
@@ -71,8 +74,25 @@ class Pages:
     def write(self, count: int) -> None:
         for number in list(islice(self._unwritten, count)):
             header, fixes, rows = self._unwritten.pop(number)
-            page = {"anchors": header.to_plain(), "fixes": pack(taken(fixes, rows), compress=False)}
-            self._store.put_page(number, state.encode(page))
+            self._put(number, header, taken(fixes, rows))
+
+    def mark_dead(self, slots: Ints) -> None:
+        """What the pages so far have of these vehicles."""
+        self._dead_below |= dict.fromkeys(slots.tolist(), self._next)
+        self._unswept |= self._witnesses.keys() | self._last_borrower.keys()
+
+    def sweep(self, count: int, blanked: Callable[[dict[str, Any], Ints], dict[str, Any]]) -> int:
+        for number in list(islice((n for n in self._unswept if n not in self._unwritten), count)):
+            self._unswept.remove(number)
+            if page := self.read(number):
+                header, fixes = page
+                dead = [slot for slot, below in self._dead_below.items() if number < below]
+                if len(places := np.flatnonzero(np.isin(header.slots, dead))):
+                    header = replace(header, rule_state=blanked(header.rule_state, places))
+                    self._put(number, header, fixes.filter(~np.isin(slots_in(fixes), dead)))
+        if not self._unswept:
+            self._dead_below.clear()
+        return len(self._unswept)
 
     def delete_forgotten(self) -> None:
         """Once all are written, and no journal names these."""
@@ -123,6 +143,10 @@ class Pages:
     def load(self, saved: dict[str, Any]) -> None:
         self._next, self._witnesses = saved["next_page"], saved["witnesses"]
         self._last_borrower = saved.get("borrowers", {})
+
+    def _put(self, number: int, header: PageHeader, fixes: pa.Table) -> None:
+        page = {"anchors": header.to_plain(), "fixes": pack(fixes, compress=False)}
+        self._store.put_page(number, state.encode(page))
 
     def _newest_in(self, number: int) -> tuple[Ints, Ints]:
         """The page's vehicles, and their newest times when it was sealed. It may have only late fixes."""

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fleetstream.encoding.packing import pack, unpack
+from fleetstream.live.erased import Erased
 from fleetstream.live.fix_list import slots_in
 from fleetstream.live.fix_log import FixLog
 from fleetstream.live.vehicles import Vehicles
@@ -40,6 +42,10 @@ class Positions:
         self.add([recovered := self._recovered(lacking)])
         return pa.concat_tables([known, recovered])
 
+    def take_out(self, erased: Erased) -> None:
+        """Only before a seal."""
+        self._tables, self._unsaved = [erased.without("fixes", self._compacted())], []
+
     def changes(self, everything: bool = False) -> bytes | None:
         unsaved, self._unsaved = [self._compacted()] if everything else self._unsaved, []
         return pack(pa.concat_tables(unsaved), compress=False) if any(map(len, unsaved)) else None
@@ -58,7 +64,7 @@ class Positions:
         return self._tables[0]
 
     def _recovered(self, slots: Ints) -> pa.Table:
-        """State of format 1 or 2 has no positions. The fix log has the rest of one, within the horizon."""
+        """After an erasure, or from state of format 1 or 2. The fix log has the rest of one, if any does."""
         last = self._vehicles.rule_state.last_fix[slots]
         fixes = self._log.rewind(slots, last["time"]).fixes
         place = np.searchsorted(slots, slots_in(fixes))
@@ -75,6 +81,9 @@ class Positions:
             "span_id": fixed_text_array(np.ascontiguousarray(last["span_id"])),
             "slot": slots,
         }
+        columns["owner_id"] = pc.coalesce(
+            columns["owner_id"], pa.array(self._vehicles.rule_state.owner[slots], pa.string())
+        )
         return pa.table(
             [columns.get(f.name, pa.nulls(len(slots), f.type)) for f in _SLOTTED], schema=_SLOTTED
         )

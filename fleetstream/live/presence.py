@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.live import outputs
+from fleetstream.live.erased import Erased
 from fleetstream.live.fix_list import slots_in
 from fleetstream.live.outbox import Outbox
 from fleetstream.live.vehicles import Vehicles
@@ -30,12 +31,7 @@ class Presence:
         rows = rows.select(["vehicle_id", "time", "status", "attributes"]).append_column("slot", [slot])
         rows = rows.filter(rows["status"].is_valid())
         if are_messages:
-            columns = (
-                rows["vehicle_id"].to_pylist(),
-                millis_of(rows["time"]).tolist(),
-                rows["status"].to_pylist(),
-            )
-            self._announce(list(zip(*columns, rows["attributes"].to_pylist(), strict=True)))
+            self._outbox.add({"status_events": status_events(rows)})
         rows = rows.sort_by([(name, "ascending") for name in ("slot", "time", "status")])
         rows = rows.filter(ends(changes(rows["slot"].to_numpy())))
         slot, time, status = rows["slot"].to_numpy(), millis_of(rows["time"]), rows["status"].to_numpy()
@@ -71,6 +67,20 @@ class Presence:
         self._announce([(*row, None) for row in zip(vehicle_ids, times, statuses, strict=True)])
         for returned in slots[notes["status_time"][slots] != NEVER].tolist():
             self._changed.setdefault(returned, None)
+
+    def erase(self, slots: Ints, erased: Erased) -> None:
+        """A vehicle of which nothing is left has not been heard from, and so cannot fall silent."""
+        notes, rule_state = self._vehicles.notes, self._vehicles.rule_state
+        for slot in slots.tolist():
+            self._changed.pop(slot, None)
+            if erased.holds(rule_state.vehicle_ids[slot], notes["status_time"][slot]):
+                notes["status_time"][slot], self._vehicles.status[slot] = NEVER, None
+            if notes["status_time"][slot] != NEVER:
+                self._changed[slot] = None
+            elif rule_state.last_fix["time"][slot] == NEVER:
+                notes["heard"][slot], notes["offline"][slot] = NEVER, False
+            elif notes["heard"][slot] == NEVER:  # the history has given it back an earlier fix
+                notes["heard"][slot], notes["offline"][slot] = rule_state.last_fix["time"][slot], True
 
     def excuse_silence(self, until_ms: int) -> None:
         """From then on each vehicle has a whole TTL in which to report."""
@@ -149,24 +159,36 @@ class Presence:
 
     def _silences(self, slots: Ints) -> pa.Table:
         notes = self._vehicles.notes
-        is_placed = self._vehicles.rule_state.last_fix["time"][slots] != NEVER
+        rule_state = self._vehicles.rule_state  # a new owner may have no fix yet
+        is_placed = (rule_state.last_fix["time"][slots] != NEVER) | rule_state.tenures[slots].astype(bool)
         as_of = np.where(is_placed, notes["newest"][slots], NEVER)
         times = notes["heard"][slots] + self._ttl_ms, as_of, notes["status_time"][slots]
         return pa.table([self._vehicles.ids(slots), *map(_times, times)], schema=outputs.SILENT)
 
     def _announce(self, statuses: list[tuple[str, int, str, str | None]]) -> None:
-        rows = [
-            (
-                ids.event_id("status", vehicle_id, time, status),
-                vehicle_id,
-                time,
-                outputs.STATUS_CHANGE,
-                status,
-                more,
-            )
-            for vehicle_id, time, status, more in statuses
-        ]
-        self._outbox.add({"status_events": schema.table_of(rows, outputs.STATUS_EVENTS)})
+        self._outbox.add({"status_events": _events(statuses)})
+
+
+def status_events(messages: pa.Table) -> pa.Table:
+    """One for each status message that has a status."""
+    rows = messages.filter(messages["status"].is_valid())
+    vehicle_ids, statuses, more = (rows[name].to_pylist() for name in ("vehicle_id", "status", "attributes"))
+    return _events(list(zip(vehicle_ids, millis_of(rows["time"]).tolist(), statuses, more, strict=True)))
+
+
+def _events(statuses: list[tuple[str, int, str, str | None]]) -> pa.Table:
+    rows = [
+        (
+            ids.event_id("status", vehicle_id, time, status),
+            vehicle_id,
+            time,
+            outputs.STATUS_CHANGE,
+            status,
+            more,
+        )
+        for vehicle_id, time, status, more in statuses
+    ]
+    return schema.table_of(rows, outputs.STATUS_EVENTS)
 
 
 def _times(millis: Ints) -> pa.Array:

@@ -16,8 +16,9 @@ from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules.arrays import FOREVER, millis_of
 from fleetstream.rules.engine import Tables
 
-# Status events and fence changes stand as they were told.
-REPAIRED = tuple(name for name in ROWS if name not in ("status_events", "fence_changes"))
+# Status events, fence changes and erasures stand as they were told.
+REPAIRED = tuple(name for name in ROWS if name not in ("status_events", "fence_changes", "erasures"))
+BACKFILLED = (*REPAIRED, "status_events")
 
 
 def repair(suspects: Tables, vehicles: Vehicles, corrections: Corrections, outbox: Outbox) -> None:

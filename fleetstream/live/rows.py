@@ -80,3 +80,9 @@ def revision_of(rows: Mapping[str, pa.Table]) -> int:
     """Of rows that were drained together."""
     revision: int = next(iter(rows.values()))["revision"][0].as_py()
     return revision
+
+
+def conformed(rows: pa.Table, schema: pa.Schema) -> pa.Table:
+    """Rows from before a metric was added have null for it."""
+    columns = [rows[f.name] if f.name in rows.schema.names else pa.nulls(len(rows), f.type) for f in schema]
+    return pa.table(columns, schema=schema)

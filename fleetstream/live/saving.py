@@ -55,6 +55,7 @@ class Saver:
         # Buckets fill at one pace. Each seals early once, by a share of its own, so that they take turns.
         self._seal_at_fullness = (bucket + 1) / settings.buckets
         self._saved_header: dict[str, Any] = {}
+        self._must_seal = False
 
     def restore(self, now_ms: int) -> bool:
         """Returns whether there was anything to restore."""
@@ -67,12 +68,22 @@ class Saver:
                 if name in entry:
                     part.load(entry[name])
             self._revisions.load(entry)
-        if self._vehicles.was_upgraded:  # so that corrections start from the upgraded rule states
-            self._begin_seal(now_ms)
-            self._finish_seal()
         return len(self._journal) > 0
 
+    def seal(self, now_ms: int) -> None:
+        if self._journal.is_compacting:
+            self._finish_seal()
+        self._begin_seal(now_ms)
+        self._finish_seal()
+        self._must_seal = False
+
+    def seal_at_next_save(self) -> None:
+        self._must_seal = True
+
     def save(self, now_ms: int) -> None:
+        if self._must_seal:
+            self.seal(now_ms)
+            return
         # Spreading a seal over several saves keeps latency low, which is of no use to a job that is behind.
         # Nor can it be done once a correction has moved a snapshot, which may point into an unwritten page.
         in_one_go = self._clock.is_behind(now_ms) or self._log.has_moved_snapshots()
@@ -81,8 +92,7 @@ class Saver:
         if self._journal.is_compacting or not self._seal_is_due(now_ms):
             self._append_changes()
         elif in_one_go:
-            self._begin_seal(now_ms)
-            self._finish_seal()
+            self.seal(now_ms)
         else:
             self._append_changes()
             self._begin_seal(now_ms)

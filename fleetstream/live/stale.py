@@ -20,6 +20,9 @@ class Stale:
     def __bool__(self) -> bool:
         return bool(self.vehicles or self._fence_ids)
 
+    def __contains__(self, slot: int) -> bool:
+        return slot < len(self._is_stale) and bool(self._is_stale[slot])
+
     def add(self, slots: Ints, fence_ids: Iterable[str]) -> None:
         if (more := int(slots.max(initial=-1)) + 1 - len(self._is_stale)) > 0:
             self._is_stale = np.append(self._is_stale, np.zeros(more, bool))

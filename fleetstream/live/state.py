@@ -15,7 +15,7 @@ from fleetstream.rules.engine import Rules
 from fleetstream.rules.fence_events import Visit
 from fleetstream.rules.rule_state import RuleState
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CODEC = pa.Codec("zstd", -1)
 
 
@@ -87,7 +87,10 @@ def rule_state_from_plain(plain: dict[str, Any], rules: Rules) -> RuleState:
     for name, column in columns.items():
         if column.dtype.names and name in plain:
             columns[name] = records_from_plain(plain[name], column)
-    columns["driver"][:] = plain.get("driver")
+    columns["driver"][:], columns["owner"][:] = plain.get("driver"), plain.get("owner")
+    for row, tenures in enumerate(plain.get("tenures", ())):
+        if tenures:
+            columns["tenures"][row] = list(map(tuple, tenures))
     for row, visits in enumerate(plain["visits"]):
         if visits:
             columns["visits"][row] = tuple(Visit(*visit) for visit in visits)
@@ -99,6 +102,11 @@ def rule_state_from_plain(plain: dict[str, Any], rules: Rules) -> RuleState:
 
 def is_of_old_rules(plain: dict[str, Any]) -> bool:
     return "place" not in plain
+
+
+def lacks_owners(plain: dict[str, Any]) -> bool:
+    """As before format 4."""
+    return "owner" not in plain
 
 
 def _as_stored(plain: list[Any]) -> Records:

@@ -9,6 +9,7 @@ import pyarrow as pa
 from fleetstream.live import state
 from fleetstream.rules.arrays import FOREVER, NEVER, Column, Ints, Records, blank, grown, put
 from fleetstream.rules.engine import Rules
+from fleetstream.rules.owners import Timeline, as_decided
 from fleetstream.rules.rule_state import RuleState
 
 # What the live job notes of a vehicle, beside the state of its rules. Times are epoch milliseconds.
@@ -47,7 +48,7 @@ class Vehicles:
         self._notes: Records = np.zeros(0, NOTES)
         self._touched: list[Ints] = []
         self._all_written = False
-        self.was_upgraded = False
+        self.lacked_owners = False
         self.rule_state: RuleState = rules.start([])
         self.status: Column = np.empty(0, object)
 
@@ -76,6 +77,13 @@ class Vehicles:
 
     def ids(self, slots: Ints) -> pa.Array:
         return pa.array(self.rule_state.vehicle_ids[slots], pa.string())
+
+    def timeline(self, vehicle_id: str) -> Timeline:
+        """Its owners, as far back as they are kept."""
+        slot, assigned = self._slots.get(vehicle_id), self._rules.decisions.assigned.get(vehicle_id, [])
+        if slot is None:
+            return as_decided([(NEVER, None)], assigned)
+        return as_decided(self.rule_state.tenures[slot] or [(NEVER, self.rule_state.owner[slot])], assigned)
 
     def touch(self, slots: Ints) -> None:
         if len(slots):
@@ -109,7 +117,8 @@ class Vehicles:
         rule_state = state.rule_state_from_plain(saved["carry"], self._rules)
         notes = state.records_from_plain(saved["notes"], _BLANK.repeat(len(slots)))
         if state.is_of_old_rules(saved["carry"]):
-            notes["upgraded_at"], self.was_upgraded = notes["newest"], True
+            notes["upgraded_at"] = notes["newest"]
+        self.lacked_owners |= state.lacks_owners(saved["carry"])
         self._set(slots, rule_state, notes, saved["status"])
 
     def _set(self, slots: Ints, rule_state: RuleState, notes: Records, status: list[str | None]) -> None:

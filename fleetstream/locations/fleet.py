@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+import msgspec
+
 from fleetstream.clients.redis import Nodes
 from fleetstream.locations.in_opensearch import InOpenSearch
 from fleetstream.locations.in_redis import InRedis
@@ -10,6 +12,19 @@ from fleetstream.rules.regions import Region
 from fleetstream.settings.load import Settings
 from fleetstream.stores.redis.fences import StoredFences
 from fleetstream.stores.redis.keys import LAST_OWNERS
+
+_CLAIM = """
+local owners = {}
+for place = 2, #ARGV do
+  redis.call('HSETNX', KEYS[1], ARGV[place], ARGV[1])
+  owners[place - 1] = redis.call('HGET', KEYS[1], ARGV[place])
+end
+return owners
+"""
+
+
+class _Dated(msgspec.Struct):
+    timestamp: int | None = None
 
 
 class Fleet:
@@ -44,14 +59,21 @@ class Fleet:
 
     def owners_of(self, vehicle_ids: Sequence[str]) -> list[str | None]:
         """None for a vehicle that has no owner or is not known."""
-        return [owner or None for owner in self._owners(vehicle_ids)]
+        return [owner or None for owner in self.known_owners(vehicle_ids)]
 
     def claim(self, vehicle_ids: Sequence[str], owner: str) -> list[str]:
-        """Gives those that are not the owner's to have. Only a vehicle that was never seen is free."""
-        owners = zip(vehicle_ids, self._owners(vehicle_ids), strict=True)
-        return [vehicle_id for vehicle_id, found in owners if found not in (None, owner)]
+        """Gives those that are not the owner's to have. One that was never seen goes to the first to ask."""
+        owners = dict(zip(vehicle_ids, self.known_owners(vehicle_ids), strict=True))
+        if free := [vehicle_id for vehicle_id, found in owners.items() if found is None]:
+            claimed = self._nodes.call("EVAL", _CLAIM, 1, LAST_OWNERS.name, owner, *map(_key, free))
+            owners |= {vehicle_id: first.decode() for vehicle_id, first in zip(free, claimed, strict=True)}
+        return [vehicle_id for vehicle_id, found in owners.items() if found != owner]
 
-    def _owners(self, vehicle_ids: Sequence[str]) -> list[str | None]:
+    def last_fix_ms(self, vehicle_id: str) -> int | None:
+        raw = self._primary.raws([key := _key(vehicle_id)]).get(key)
+        return msgspec.json.decode(raw, type=_Dated).timestamp if raw and read_vehicle(raw) else None
+
+    def known_owners(self, vehicle_ids: Sequence[str]) -> list[str | None]:
         """Empty for a vehicle that has none, and None for one that was never seen."""
         keys = list(map(_key, vehicle_ids))
         raws = self._primary.raws(keys) if keys else {}

@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from fleetstream.encoding.packing import Packed, unpack
-from fleetstream.operators.time_slices import TimeSlicer
 from fleetstream.rules.engine import Rules
 from fleetstream.rules.schema import FIX, REJECTED
 from fleetstream.rules.whole import apply_rules
 from fleetstream.sinks.tables import PartWriter
+from fleetstream.stores.time_slices import TimeSlicer
 
 
 class ReplayBucket:

@@ -38,6 +38,8 @@ from fleetstream.sinks.sink_thread import Written
 from fleetstream.sources.brokers.offsets import Offsets
 from fleetstream.sources.brokers.progress import Readers
 from fleetstream.subscriptions.publisher import Publisher
+from fleetstream.upkeep.own_files import OwnFiles
+from fleetstream.upkeep.upkeep import Upkeep
 
 if TYPE_CHECKING:
     from fleetstream.sources.brokers.kafka_watch import KafkaWatch
@@ -55,9 +57,9 @@ class TrackBuckets(KeyedProcessFunction):
     """The buckets in memory are a cache. A restore makes a new instance, which loads them from state."""
 
     def __init__(
-        self, settings: Settings, rulebook: Rulebook, first_start_ms: int, reads_brokers: bool
+        self, settings: Settings, rulebook: Rulebook, first_start_ms: int, own_files: OwnFiles
     ) -> None:
-        self._reads_brokers = reads_brokers
+        self._own_files, self._reads_brokers = own_files, own_files.inbox is None
         self._settings, self._rulebook, self._first_start_ms = settings, rulebook, first_start_ms
         self._buckets: dict[int, Bucket] = {}
         self._flushed_ms: dict[int, int] = {}
@@ -89,11 +91,21 @@ class TrackBuckets(KeyedProcessFunction):
                     runtime_context.get_index_of_this_subtask(),
                     self._destinations.first_store_is_behind,
                 )
+            self._upkeep = Upkeep(
+                self._settings,
+                self._rulebook,
+                self._destinations,
+                self._publisher,
+                self._own_files,
+                self._flush,
+                _now_ms,
+            )
 
     def close(self) -> None:
         with suppress(AttributeError):  # if `open` failed
             self._destinations.close()
             self._meters.close()
+            self._upkeep.close()
         if self._publisher:
             self._publisher.close()
         if self._broker:
@@ -133,13 +145,15 @@ class TrackBuckets(KeyedProcessFunction):
             bucket.tick(began_ms, with_corrections := pace.allows(began_ms, bucket.is_behind(began_ms)))
             if with_corrections:
                 pace.took(began_ms, _now_ms(), len(self._buckets))
+            self._upkeep.tick(bucket)
             if bucket.repair_is_due(_now_ms()):
-                self._publish(bucket, all_tables=True, in_full=True)
+                self._flush(bucket)
                 bucket.repair(self._destinations.aborted_rows(bucket))
             waited_ms = _now_ms() - self._flushed_ms[bucket.number]
-            self._publish(
-                bucket, all_tables=waited_ms + _TICK_MS / 2 >= millis(self._settings.history.flush_interval)
-            )
+            is_due = waited_ms + _TICK_MS / 2 >= millis(self._settings.history.flush_interval)
+            if not is_due:  # the API tells by these whose a vehicle is
+                self._destinations.write_rows(bucket, bucket.drain(_now_ms(), ["owners"]))
+            self._publish(bucket, all_tables=is_due)
             self._destinations.tick(bucket, _now_ms())
             self._report(bucket)
         return ()  # PyFlink iterates over what a timer returns
@@ -160,6 +174,7 @@ class TrackBuckets(KeyedProcessFunction):
             rules = replace(self._rulebook, fences=()).rules()
             self._buckets[key] = Bucket(self._store, rules, config, _now_ms())
             self._destinations.add(self._buckets[key])
+            self._upkeep.add(self._buckets[key], config.owns)
             if number == 0:
                 self._offsets = Offsets(self._store)
             self._flushed_ms[number] = _now_ms() - number * _TICK_MS  # so that buckets flush in turn
@@ -179,21 +194,24 @@ class TrackBuckets(KeyedProcessFunction):
         offset = number * _TICK_MS // self._settings.live.buckets
         timers.register_processing_time_timer((_now_ms() - offset) // _TICK_MS * _TICK_MS + _TICK_MS + offset)
 
+    def _flush(self, bucket: Bucket) -> None:
+        self._publish(bucket, all_tables=True, in_full=True)
+
     def _publish(self, bucket: Bucket, all_tables: bool, in_full: bool = False) -> None:
         present = bucket.views.news(_now_ms())
         in_redis = self._destinations.write_present(bucket, present) if present else None
-        self._tell_subscribers(in_redis)
+        self._tell_subscribers(bucket, in_redis)
         if all_tables:
             self._flushed_ms[bucket.number] = _now_ms()
             self._write_rows(bucket, bucket.drain(_now_ms(), outputs.ROWS, in_full), in_redis)
-        elif self._destinations.raises_alerts:
-            self._write_rows(bucket, bucket.drain(_now_ms(), outputs.EVENTS), in_redis)
+        elif self._destinations.raises_alerts and bucket.has_rows_of(outputs.EVENTS):
+            self._write_rows(bucket, bucket.drain(_now_ms(), ("owners", *outputs.EVENTS)), in_redis)
         self._destinations.advance(bucket, _now_ms())
         bucket.save(_now_ms())
 
-    def _tell_subscribers(self, in_redis: Written | None) -> None:
+    def _tell_subscribers(self, bucket: Bucket, in_redis: Written | None) -> None:
         if self._publisher:
-            self._publisher.release(after=in_redis)
+            self._publisher.release(in_redis, bucket.owners_of)
 
     def _report(self, bucket: Bucket) -> None:
         counts, lag_ms = bucket.take_counts()
@@ -210,7 +228,7 @@ class TrackBuckets(KeyedProcessFunction):
         return distinct([*sink_problems(self._destinations), *of_kafka, *of_kinesis])
 
     def _write_rows(self, bucket: Bucket, rows: Tables, in_redis: Written | None) -> None:
-        self._tell_subscribers(in_redis)  # of the open minutes and transitions
+        self._tell_subscribers(bucket, in_redis)  # of the open minutes and transitions
         self._destinations.write_rows(bucket, rows)
         if "rejected" in rows and (count := _too_late(rows["rejected"])):
             _log.warning(

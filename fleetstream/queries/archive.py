@@ -21,9 +21,3 @@ class Archive(Protocol):
         self, table: str, columns: Sequence[str], start_ms: int, end_ms: int
     ) -> Iterator[pa.Table]:
         """Some columns of all vehicles' rows, in parts."""
-
-
-def conformed(rows: pa.Table, schema: pa.Schema) -> pa.Table:
-    """Rows from before a metric was added have null for it."""
-    columns = [rows[f.name] if f.name in rows.schema.names else pa.nulls(len(rows), f.type) for f in schema]
-    return pa.table(columns, schema=schema)

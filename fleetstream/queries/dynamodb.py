@@ -1,21 +1,24 @@
 """The DynamoDB tables as an archive."""
 
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fleetstream.clients import aws
 from fleetstream.clients.retry import Unavailable
 from fleetstream.encoding.json_columns import plain_times
 from fleetstream.live.outputs import ROWS
-from fleetstream.rules.arrays import millis_of
-from fleetstream.rules.schema import TIME
+from fleetstream.rules.arrays import FOREVER, NEVER, millis_of
+from fleetstream.rules.schema import OWNERS, TIME
 from fleetstream.settings.stores import AwsSettings
-from fleetstream.stores.dynamodb.layout import BY_VEHICLE, TABLES, Item
+from fleetstream.stores.dynamodb.layout import BY_VEHICLE, EXPIRES_AT, TABLES, Item, rows_of
 
 _YEAR_1, _YEAR_9999 = -62_135_596_800_000, 253_402_300_799_999
-_MADE_ON_UPGRADE = ("segments", "vehicle_events")  # by the job, which may be upgraded after the API
+_MADE_ON_UPGRADE = ("segments", "vehicle_events", "owners")  # by the job, perhaps after the API is
+_MOST_QUERIES = 25
 
 
 class DynamoDbArchive:
@@ -54,27 +57,39 @@ class DynamoDbArchive:
         pages = self._pages("scan", table, _between("FilterExpression", table, start_ms, end_ms))
         return (_within(table, rows, start_ms, end_ms).select(columns) for rows in pages)
 
+    def owners(self, vehicle_ids: Sequence[str]) -> pa.Table:
+        if len(vehicle_ids) > _MOST_QUERIES:
+            parts = list(self.fleet_rows("owners", OWNERS.names, NEVER, FOREVER))
+        else:
+            parts = [
+                rows for name in vehicle_ids if name for rows in self.rows("owners", name, NEVER, FOREVER)
+            ]
+        rows = pa.concat_tables([OWNERS.empty_table(), *parts])
+        return rows.filter(pc.is_in(rows["vehicle_id"], pa.array(vehicle_ids, pa.string())))
+
     def _pages(self, operation: str, table: str, request: dict[str, Any]) -> Iterator[pa.Table]:
         pages = self._client.get_paginator(operation).paginate(
             TableName=TABLES[table].name(self._prefix), **request
         )
         try:
             for page in pages:
-                schema = self._schemas[table]
-                yield pa.table([_column(page["Items"], field) for field in schema], schema=schema)
+                yield rows_of(list(filter(_is_unexpired, page["Items"])), self._schemas[table])
         except aws.AWS_ERRORS as error:
             if table in _MADE_ON_UPGRADE and aws.error_code(error) == "ResourceNotFoundException":
                 return
             raise Unavailable(f"DynamoDB: {error}") from None
 
 
+def _is_unexpired(item: Item) -> bool:
+    """DynamoDB may take days to delete one."""
+    return EXPIRES_AT not in item or int(item[EXPIRES_AT]["N"]) > time.time()
+
+
 def _between(
     kind: str, table: str, start_ms: int, end_ms: int, vehicle_id: str | None = None
 ) -> dict[str, Any]:
     """Both ends are included. Sort keys are times as text, and an event's has its id after that."""
-    times = pa.array(
-        [min(max(time, _YEAR_1), _YEAR_9999) for time in (start_ms, max(start_ms, end_ms))], TIME
-    )
+    times = pa.array([min(max(ms, _YEAR_1), _YEAR_9999) for ms in (start_ms, max(start_ms, end_ms))], TIME)
     start, end = plain_times(times).to_pylist()
     values = {":start": start.removesuffix(".000"), ":end": end} | ({":id": vehicle_id} if vehicle_id else {})
     return {
@@ -85,12 +100,5 @@ def _between(
 
 
 def _within(table: str, rows: pa.Table, start_ms: int, end_ms: int) -> pa.Table:
-    time = millis_of(rows[ROWS[table].time])
-    return rows.filter((time >= start_ms) & (time < end_ms))
-
-
-def _column(items: list[Item], field: pa.Field) -> pa.Array:
-    values = [next(iter(item[field.name].values())) if field.name in item else None for item in items]
-    if pa.types.is_list(field.type):
-        return pa.array([texts and [text["S"] for text in texts] for texts in values], field.type)
-    return pa.array(values, pa.bool_() if pa.types.is_boolean(field.type) else pa.string()).cast(field.type)
+    time_ms = millis_of(rows[ROWS[table].time])
+    return rows.filter((time_ms >= start_ms) & (time_ms < end_ms))

@@ -40,6 +40,8 @@ def made_whole(
         low, high = before["end_time"] if before else -np.inf, after["start_time"] if after else np.inf
         between = np.flatnonzero((ends > low) & (starts < high)) if low < high else np.arange(0)
         filling = [_clipped(derived[at], low, high) for at in between]
+        if before and after and all(row["silent"] for row in filling):
+            filling = []  # a break: any other silence between two stored segments would be stored too
         if filling and after and filling[-1]["kind"] == after["kind"] == "stand":
             since = filling[-1]["place_since"]
             filling = [

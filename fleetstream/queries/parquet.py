@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.clients.retry import Unavailable
-from fleetstream.queries.archive import conformed
+from fleetstream.live.rows import conformed
 from fleetstream.rules.arrays import NEVER
 from fleetstream.stores.history.folder import HistoryFolder
 from fleetstream.stores.history.reader import Selection, dates_within, rows_of_date

@@ -8,16 +8,18 @@ from fleetstream.rules.fence_events import FenceEvents, Place, Visit
 from fleetstream.rules.fence_set import FenceSet
 from fleetstream.rules.geo import nearest_turn
 from fleetstream.rules.motion import Motion
+from fleetstream.rules.rule_state import RuleState
 from fleetstream.rules.visits import Stays
 
 
 def find_crossings(
-    fences: FenceSet, motion: Motion, epoch: Ints, vehicle_ids: Column, stays: Stays, events: FenceEvents
+    fences: FenceSet, motion: Motion, epoch: Ints, rule_state: RuleState, stays: Stays, events: FenceEvents
 ) -> None:
     track = motion.track
     ends = [nearest_turn(motion.lon_before, track.lon), motion.lat_before, track.lon, track.lat]
     lines = np.column_stack(ends).reshape(-1, 2, 2)
-    fix, slot = _candidates(fences, motion, epoch, vehicle_ids, lines)
+    fix, slot = _candidates(fences, motion, epoch, rule_state.vehicle_ids, lines)
+    fix, slot = fences.of_their_owners(fix, slot, track, rule_state.owner)
 
     # A step that begins, continues or ends a visit is no crossing, and neither is one too short to dwell.
     first: Ints = stays.first + (stays.carried >= 0)

@@ -1,7 +1,7 @@
 """All the rules in their order. Replay, the live job and backfill each call this and nothing else."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,13 +14,14 @@ from fleetstream.rules.duplicates import find_duplicates, set_aside_unused
 from fleetstream.rules.durations import millis
 from fleetstream.rules.fence_events import FenceEvents
 from fleetstream.rules.fence_set import FenceSet
-from fleetstream.rules.idling import idling_events
+from fleetstream.rules.idling import idling_ends, idling_events
 from fleetstream.rules.itinerary import NO_TRIP, STOP_ENDED, follow_trips
 from fleetstream.rules.limits import Limits
 from fleetstream.rules.metrics import BUILT_IN, MinuteMetric
 from fleetstream.rules.minutes import Minutes
 from fleetstream.rules.motion import NO_FIX, Motion, follow_motion
 from fleetstream.rules.overspeed import follow_overspeed
+from fleetstream.rules.owners import Decisions, Ownership, follow_owners, note_tenures
 from fleetstream.rules.places import NO_PLACE
 from fleetstream.rules.rollup import Groups, open_groups
 from fleetstream.rules.rule_state import RuleState
@@ -33,7 +34,7 @@ from fleetstream.rules.spikes import NONE_JUDGED, Hold, find_spikes
 from fleetstream.rules.tagging import tagged_fixes
 from fleetstream.rules.track import Track
 from fleetstream.rules.vehicle_events import VehicleEvents
-from fleetstream.rules.visits import end_visits, follow_visits
+from fleetstream.rules.visits import cut_visits, end_visits, follow_visits
 
 Tables = dict[str, pa.Table]
 
@@ -68,6 +69,7 @@ class Rules:
     def __init__(
         self, settings: RuleSettings, fences: FenceSet | None = None, metrics: Sequence[MinuteMetric] = ()
     ) -> None:
+        self.decisions = Decisions()
         self.settings, self.limits = settings, Limits.of(settings)
         self.fences = FenceSet(settings) if fences is None else fences
         self._minutes = Minutes([*BUILT_IN, *metrics])
@@ -83,6 +85,8 @@ class Rules:
             judged=NONE_JUDGED.repeat(count),
             signals=NO_SIGNALS.repeat(count),
             driver=np.empty(count, object),
+            owner=np.empty(count, object),
+            tenures=np.empty(count, object),
             last_fix=NO_FIX.repeat(count),
             place=NO_PLACE.repeat(count),
             span=np.zeros(count, spans.ROLLUP.dtype),
@@ -108,16 +112,14 @@ class Rules:
         judged, kept = track.where(~waits), is_fix & ~(spike | waits)
         rule_state.judged["time"][judged.vehicle[judged.last]] = judged.time[judged.last]
 
-        fixes = track.where(kept)
-        ignition = follow_ignition(judged, kept[~waits], rule_state.signals, limits.span_gap_ms)
-        motion = follow_motion(
-            fixes, ignition, rule_state.vehicle_ids, rule_state.last_fix, rule_state.place, limits
-        )
-        events = VehicleEvents(rule_state.vehicle_ids)
-        events.add_signals(judged, fixes, ignition, before.last_fix, rule_state.driver)
-
-        tables = self._follow(rule_state, motion, events)
-        tables["vehicle_events"] = events.rows()
+        ownership = follow_owners(judged, duplicate[~waits], before, self.decisions)
+        note_tenures(rule_state, judged, ownership)
+        owned = ownership.stamped(judged)
+        if ownership.breaks.any():
+            motion, tables = self._follow_across_breaks(rule_state, before, owned, kept[~waits], ownership)
+        else:
+            motion, tables = self._follow(rule_state, before.last_fix, owned, kept[~waits])
+        tables["owners"] = ownership.rows(judged)
         unused = set_aside_unused(track.where(redundant | ~(is_fix | waits)))
         tables["rejected"] = pa.concat_tables(
             [unused, set_aside(track.where(spike & ~waits).rows(), "spike")]
@@ -158,7 +160,51 @@ class Rules:
         )
         return events.rows()
 
-    def _follow(self, rule_state: RuleState, motion: Motion, events: VehicleEvents) -> Tables:
+    def _follow(
+        self, rule_state: RuleState, fix_before: Records, rows: Track, is_fix: Mask
+    ) -> tuple[Motion, Tables]:
+        """The rules that come after cleaning. Updates `rule_state`."""
+        fixes, limits = rows.where(is_fix), self.limits
+        ignition = follow_ignition(rows, is_fix, rule_state.signals, limits.span_gap_ms)
+        motion = follow_motion(
+            fixes, ignition, rule_state.vehicle_ids, rule_state.last_fix, rule_state.place, limits
+        )
+        events = VehicleEvents(rule_state.vehicle_ids)
+        events.add_signals(rows, fixes, ignition, fix_before, rule_state.driver)
+        tables = self._follow_motion(rule_state, motion, events)
+        return motion, tables | {"vehicle_events": events.rows()}
+
+    def _follow_across_breaks(
+        self, rule_state: RuleState, before: RuleState, rows: Track, is_fix: Mask, ownership: Ownership
+    ) -> tuple[Motion, Tables]:
+        """To the rules, each stretch between two breaks is a vehicle of its own."""
+        breaks = np.flatnonzero(ownership.breaks)
+        stretch = rows.vehicle + np.cumsum(ownership.breaks)
+        counts = 1 + np.bincount(rows.vehicle[breaks], minlength=len(before))
+        stretches, fresh = before.take(np.repeat(np.arange(len(before)), counts)), stretch[breaks]
+        stretches.put(fresh, self.start(stretches.vehicle_ids[fresh]))
+        stretches.owner[stretch[ownership.begins]] = ownership.names(np.flatnonzero(ownership.begins))
+        motion, tables = self._follow(
+            stretches, copied(stretches.last_fix), replace(rows, vehicle=stretch), is_fix
+        )
+        last_rows = self._last_rows(stretches.take(fresh - 1), _epochs(rows)[breaks], rows.time[breaks])
+        final = stretches.take(np.cumsum(counts) - 1)
+        final = replace(final, judged=rule_state.judged, owner=rule_state.owner, tenures=rule_state.tenures)
+        rule_state.put(np.arange(len(before)), final.copy())
+        tables = {name: _in_time_order(table) for name, table in joined(tables, last_rows).items()}
+        return replace(motion, track=rows.where(is_fix)), tables
+
+    def _last_rows(self, rule_state: RuleState, epoch: Ints, break_ms: Ints) -> Tables:
+        """Ends all that these vehicles have open."""
+        exits = FenceEvents(rule_state.vehicle_ids)
+        cut_visits(self.fences, rule_state.visits, rule_state.last_fix, epoch, break_ms, exits)
+        return self.open_rows(rule_state) | {
+            "vehicle_events": self.events_of_silence(rule_state),
+            "idling_events": idling_ends(rule_state.idling, rule_state.vehicle_ids),
+            "fence_events": exits.rows(),
+        }
+
+    def _follow_motion(self, rule_state: RuleState, motion: Motion, events: VehicleEvents) -> Tables:
         segments = follow_segments(rule_state.segment, motion)
         tables = self._rows(
             rule_state,
@@ -197,18 +243,28 @@ class Rules:
         events, track = FenceEvents(rule_state.vehicle_ids), motion.track
         if not (len(self.fences) and len(track)):
             return events.rows(), (np.arange(0), np.arange(0))
-        has_epochs = "epoch" in track.table.schema.names
-        epoch = track.table["epoch"].to_numpy()[track.row] if has_epochs else np.zeros(len(track), np.int64)
+        epoch = _epochs(track)
         inside = self.fences.holding(track, motion.blur_m, epoch, rule_state.vehicle_ids)
+        inside = self.fences.of_their_owners(*inside, track, rule_state.owner)
         stays = follow_visits(self.fences, motion, epoch, inside, rule_state.visits, events)
         if self.settings.fence_crossings:
-            find_crossings(self.fences, motion, epoch, rule_state.vehicle_ids, stays, events)
+            find_crossings(self.fences, motion, epoch, rule_state, stays, events)
         return events.rows(), inside
 
 
 def joined(*parts: Tables) -> Tables:
     names = {name: None for tables in parts for name in tables}
     return {name: pa.concat_tables([tables[name] for tables in parts if name in tables]) for name in names}
+
+
+def _epochs(track: Track) -> Ints:
+    has_epochs = "epoch" in track.table.schema.names
+    return track.table["epoch"].to_numpy()[track.row] if has_epochs else np.zeros(len(track), np.int64)
+
+
+def _in_time_order(rows: pa.Table) -> pa.Table:
+    time = next(name for name in ("time", "start_time", "minute") if name in rows.schema.names)
+    return rows.sort_by([("vehicle_id", "ascending"), (time, "ascending")])
 
 
 def _untold(marks: Records, trips: Records) -> Records:

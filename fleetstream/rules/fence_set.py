@@ -40,6 +40,8 @@ class FenceSet:
         self.next_number = 0
         self.shapes = Shapes()
         self.terms: Records = np.zeros(0, _TERMS)  # by slot
+        self._owners: Column = np.empty(0, object)  # by slot
+        self._any_is_owned = False
         self._versions: dict[int, Version] = {}  # by slot
         self._free_slots: list[int] = []
         self._current: dict[str, int] = {}  # by fence id
@@ -63,7 +65,8 @@ class FenceSet:
             return []
         changed = self.delete(fence.id, now_ms)
         self.epoch += not changed
-        lineage = old.lineage if old and old.fence.vehicle_id == fence.vehicle_id else self.next_number
+        goes_on = old and (old.fence.vehicle_id, old.fence.owner_id) == (fence.vehicle_id, fence.owner_id)
+        lineage = old.lineage if old and goes_on else self.next_number
         version = Version(fence, self.next_number, lineage, since=self.epoch)
         self.restore(version)
         return [*changed, version]
@@ -89,7 +92,9 @@ class FenceSet:
         slot = self._free_slots.pop() if self._free_slots else len(self._versions)
         fence, settings = version.fence, self._settings
         self._versions[slot] = version
-        self.terms = grown(self.terms, slot + 1)
+        self.terms, self._owners = grown(self.terms, slot + 1), grown(self._owners, slot + 1)
+        self._owners[slot] = fence.owner_id
+        self._any_is_owned |= fence.owner_id is not None
         self.terms[slot] = (
             *(version.lineage, version.since, version.until, version.retired_ms, -1),
             NEVER if fence.valid_from_ms is None else fence.valid_from_ms,
@@ -155,6 +160,14 @@ class FenceSet:
             valid & (terms["since"][slot] <= epoch) & (epoch < terms["until"][slot]) if self.epoch else valid
         )
 
+    def of_their_owners(self, fix: Ints, slot: Ints, track: Track, owners: Column) -> tuple[Ints, Ints]:
+        """Without the pairs in which the fence is another owner's. `owners` are by vehicle."""
+        if not self._any_is_owned:
+            return fix, slot
+        its = self._owners[slot]
+        keep = ~its.astype(bool) | (its == owners[track.vehicle[fix]])
+        return fix[keep], slot[keep]
+
     def holding(self, track: Track, blur_m: Reals, epoch: Ints, vehicle_ids: Column) -> tuple[Ints, Ints]:
         """Each pair of a fix and the slot of a fence that applies to it and holds it."""
         fix, slot = self.own_fences(track, epoch, vehicle_ids)
@@ -178,7 +191,7 @@ class FenceSet:
     def own_fences(self, track: Track, epoch: Ints, vehicle_ids: Column) -> tuple[Ints, Ints]:
         """Pairs each fix with the fences made for its vehicle. Other vehicles' fences cost nothing."""
         first = np.flatnonzero(track.first)
-        owners: list[int] = []
+        vehicles: list[int] = []
         slots: list[int] = []
         behind = np.flatnonzero(epoch[first] < self.epoch)
         for listing, chosen in ((self._in_force, np.arange(len(first))), (self._retired, behind)):
@@ -186,9 +199,9 @@ class FenceSet:
                 found = map(listing.get, vehicle_ids[track.vehicle[first[chosen]]])
                 for nth, own in zip(chosen.tolist(), found, strict=True):
                     if own:
-                        owners += [nth] * len(own)
+                        vehicles += [nth] * len(own)
                         slots += own
-        pair, fix = expand(first[owners], np.diff(first, append=len(track))[owners])
+        pair, fix = expand(first[vehicles], np.diff(first, append=len(track))[vehicles])
         return fix, np.array(slots, dtype=np.int64)[pair]
 
     def _list(self, listing: dict[str | None, set[int]], slot: int) -> None:

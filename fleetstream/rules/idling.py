@@ -7,6 +7,7 @@ from fleetstream.rules import ids, schema
 from fleetstream.rules.arrays import NEVER, Column, Records
 from fleetstream.rules.motion import Motion
 from fleetstream.rules.places import IDLING
+from fleetstream.rules.rollup import Groups
 from fleetstream.rules.signals import ON
 from fleetstream.rules.spells import Conditions, follow_spells
 
@@ -20,9 +21,17 @@ def idling_events(carried: Records, motion: Motion, vehicle_ids: Column, least_m
         idles, stays & (motion.ignition == ON), motion.starts_span | (idles & ~stays), unused, unused
     )
     began, ended = follow_spells(carried, motion, conditions, least_ms, until_next_fix=True)
+    return _rows(vehicle_ids, (began, False), (ended, True))
 
+
+def idling_ends(carried: Records, vehicle_ids: Column) -> pa.Table:
+    """Of the spells that are open."""
+    return _rows(vehicle_ids, (Groups(np.arange(len(carried)), carried).where(carried["announced"]), True))
+
+
+def _rows(vehicle_ids: Column, *spells_and_ends: tuple[Groups, bool]) -> pa.Table:
     events = []
-    for spells, is_end in ((began, False), (ended, True)):
+    for spells, is_end in spells_and_ends:
         details = spells.values[["start", "end", "lat", "lon"]].tolist()
         for vehicle, (start, end, lat, lon) in zip(spells.vehicle.tolist(), details, strict=True):
             told = (

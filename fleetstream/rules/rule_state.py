@@ -10,12 +10,14 @@ from fleetstream.rules.arrays import Column, Ints, Records, grown, put
 
 @dataclass(frozen=True)
 class RuleState:
-    """One row per vehicle, of a fixed size but for its open visits."""
+    """One row per vehicle, of a fixed size but for its open visits and its tenures."""
 
     vehicle_ids: Column
     judged: Records
     signals: Records
     driver: Column
+    owner: Column
+    tenures: Column  # its last few owners, each with its first time; None if it has never changed hands
     last_fix: Records
     place: Records
     span: Records

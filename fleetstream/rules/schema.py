@@ -136,6 +136,8 @@ VEHICLE_EVENTS = pa.schema(
     | {"duration_s": _REAL, "distance_m": _REAL, "max_speed_kmh": _REAL, "speed_limit_kmh": _REAL}
     | {"driver_id": _TEXT, "previous_driver_id": _TEXT, "alarm": _TEXT}
 )
+# A vehicle's first row, and the first after each break, with its owner. A replay does not write it.
+OWNERS = pa.schema({"vehicle_id": _TEXT, "time": TIME, "owner_id": _TEXT})
 REJECTED = pa.schema(
     {
         "source": _TEXT,

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fleetstream.rules import schema
 from fleetstream.rules.arrays import Ints, column_at, fixed_text_array, real_array
@@ -40,6 +41,10 @@ def retagged(old: Motion, new: Motion) -> tuple[pa.Table, pa.Table]:
     same = (speed == old_speed) | (np.isnan(speed) & np.isnan(old_speed))
     for name in ("state", "span_id", "distance_m", "speed_reported"):
         same &= getattr(new, name)[in_both] == getattr(old, name)[before]
+    if not new.track.table["owner_id"].equals(old.track.table["owner_id"]):
+        rows = new.track.row[in_both]
+        ours, theirs = (run.track.table["owner_id"].take(rows).fill_null("") for run in (new, old))
+        same &= pc.equal(ours, theirs).to_numpy()
     dropped, changed = np.ones(len(old.track), bool), np.ones(len(new.track), bool)
     dropped[before], changed[in_both[same]] = False, False
     return tagged_fixes(old, np.flatnonzero(dropped)), tagged_fixes(new, np.flatnonzero(changed))

@@ -5,7 +5,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.rules import schema
-from fleetstream.rules.arrays import Ints, Records, expand, millis_of, order_by, ratio, real_array, time_array
+from fleetstream.rules.arrays import (
+    Ints,
+    Records,
+    changes,
+    expand,
+    millis_of,
+    order_by,
+    ratio,
+    real_array,
+    time_array,
+)
 from fleetstream.rules.itinerary import NO_TRIP, STOP_ENDED, TRIP_ENDED, follow_trips
 from fleetstream.rules.limits import Limits
 from fleetstream.rules.rollup import Groups
@@ -18,10 +28,13 @@ def trips_and_stops(spans: pa.Table, segments: pa.Table, settings: RuleSettings)
     vehicle_ids = pc.unique(spans["vehicle_id"]).sort()
     spans, span_vehicle = _in_order(spans, vehicle_ids)
     segments, vehicle = _in_order(segments, vehicle_ids)
-    marks = follow_trips(
-        NO_TRIP.repeat(len(vehicle_ids)), Groups(vehicle, segments_of(segments)), Limits.of(settings), True
-    )
+    # Only a break leaves time between two segments, and what follows it is another vehicle to the trips.
+    steps, afresh = segments_of(segments), changes(vehicle)
+    afresh[1:] |= steps["start"][1:] > steps["end"][:-1]
+    stretches = Groups(np.cumsum(afresh) - 1, steps)
+    marks = follow_trips(NO_TRIP.repeat(np.count_nonzero(afresh)), stretches, Limits.of(settings), True)
     marks = marks.take(np.argsort(marks["vehicle"], kind="stable"))
+    marks["vehicle"] = vehicle[afresh][marks["vehicle"]]
     trips, stops = (marks.compress(marks["kind"] == kind) for kind in (TRIP_ENDED, STOP_ENDED))
 
     def span_at(marks: Records, time: str) -> Ints:

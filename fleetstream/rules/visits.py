@@ -93,6 +93,18 @@ def end_visits(
             events.end(owner, carried[nth], *ending)
 
 
+def cut_visits(
+    fences: FenceSet, visits: Column, last_fix: Records, epoch: Ints, break_ms: Ints, events: FenceEvents
+) -> None:
+    """The exits of vehicles that start afresh. Each is at the last fix before the break."""
+    carried, vehicles, slots = _open_visits(fences, visits.copy(), np.arange(len(visits)))
+    slots = fences.slot_at(slots, epoch[vehicles])
+    for visit, vehicle, slot in zip(carried, vehicles.tolist(), slots.tolist(), strict=True):
+        last = Place(*last_fix[["time", "lat", "lon"]][vehicle].item())
+        lapsed = _ending(fences, slot, last, int(epoch[vehicle]), int(break_ms[vehicle]) - 1)
+        events.end(vehicle, visit, *(lapsed or (last, "cut_off")))
+
+
 def _ending(fences: FenceSet, slot: int, last: Place, epoch: int, clock_ms: int) -> tuple[Place, str] | None:
     """Whichever came first of expiry and deletion. `last` is the last fix that the fence applied to."""
     version = fences.version(slot)

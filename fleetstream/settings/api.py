@@ -13,12 +13,15 @@ class ApiKey(Section):
     key: SecretStr = Field(min_length=16)
     scopes: frozenset[Scope] = Field(min_length=1)
     owner: str | None = Field(default=None, min_length=1)
+    fleet_wide: bool = False
     vehicle: str | None = Field(default=None, min_length=1, max_length=256, pattern=r"^\S(.*\S)?$")
 
     @model_validator(mode="after")
     def _a_vehicle_only_sends(self) -> Self:
         if self.vehicle and self.scopes != {"ingest"}:
             raise ValueError('a key for one vehicle must have scopes = ["ingest"]')
+        if self.fleet_wide and (self.owner or self.vehicle):
+            raise ValueError("a key that is fleet_wide has no owner and no vehicle")
         return self
 
 
@@ -30,6 +33,7 @@ class ApiSettings(Section):
     jwt_issuer: str | None = None
     jwt_audience: str | None = None
     jwt_owner_claim: str = "owner"
+    require_owner: bool = False
     tile_url: str | None = Field(default=None, pattern=r"^https?://[\w.{}:-]+/\S*$")
     tile_credit: str = ""
 

@@ -15,7 +15,7 @@ def checkable_sinks(settings: Settings) -> list[Sink]:
 def history_sinks(settings: Settings) -> list[RowSink]:
     """The sinks that keep history, without those that tell anyone."""
     return row_sinks(
-        Settings.model_construct(aws=settings.aws, dynamodb=settings.dynamodb, live=settings.live)
+        Settings.model_construct(aws=settings.aws, dynamodb=settings.dynamodb, history=settings.history)
     )
 
 
@@ -43,7 +43,7 @@ def row_sinks(settings: Settings) -> list[RowSink]:
     if settings.dynamodb.table_prefix:
         from fleetstream.sinks.dynamodb import DynamoDbSink
 
-        sinks.append(DynamoDbSink(settings.dynamodb.table_prefix, settings.aws))
+        sinks.append(DynamoDbSink(settings.dynamodb.table_prefix, settings.aws, settings.history.keep))
     if topics := _routes(kafka.fixes_topic, kafka.minutes_topic, kafka.events_topic, kafka.dead_letter_topic):
         from fleetstream.sinks.kafka import KafkaSink
 

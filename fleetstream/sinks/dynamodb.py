@@ -1,28 +1,36 @@
-"""Writes history to DynamoDB. A retraction deletes its item."""
+"""Writes history to DynamoDB. A retraction deletes its item, and an erasure all that it touches."""
 
-from collections.abc import Iterable, Mapping
+import time
+from collections.abc import Mapping
+from datetime import timedelta
 from functools import cached_property, partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fleetstream.clients import aws
+from fleetstream.clients.retry import until_done
+from fleetstream.live.erased import Erased, erasures_in
 from fleetstream.settings.stores import AwsSettings
 from fleetstream.sinks.contract import Refusal
-from fleetstream.sinks.delivery import Failure, Outgoing, Sender, all_failed, refusals
+from fleetstream.sinks.delivery import Failure, Outgoing, refusals
+from fleetstream.sinks.dynamodb_writes import NAME, ItemWriter, revision_of
 from fleetstream.stores.dynamodb import tables
-from fleetstream.stores.dynamodb.layout import SPAN_FIXES, TABLES, Item, Table, items
+from fleetstream.stores.dynamodb.erasure import erase_items
+from fleetstream.stores.dynamodb.expiry import expiry_of
+from fleetstream.stores.dynamodb.layout import EXPIRES_AT, SPAN_FIXES, TABLES, Item, items
 
-_MAX_WRITES, _MAX_READS, _CALLS_AT_ONCE = 25, 100, 8
 _VEHICLE_FIXES = TABLES["fixes"]
 
 
 class DynamoDbSink:
-    name = "DynamoDB"
-    tables = tuple(TABLES)
+    name = NAME
+    tables = (*TABLES, "erasures")
 
-    def __init__(self, prefix: str, settings: AwsSettings) -> None:
-        self._prefix, self._settings = prefix, settings
+    def __init__(self, prefix: str, settings: AwsSettings, keep: timedelta | None = None) -> None:
+        self._prefix, self._settings, self._keep = prefix, settings, keep
+        self._made_ms = time.time_ns() // 1_000_000
 
     def check(self) -> str:
         missing = tables.missing_tables(self._start_up_client(), self._prefix)
@@ -32,39 +40,52 @@ class DynamoDbSink:
         tables.create_tables(self._start_up_client(), self._prefix)
 
     def write(self, rows: Mapping[str, pa.Table]) -> list[Refusal]:
+        revisions = [r for table in rows.values() for r in pc.unique(table["revision"]).to_pylist()]
+        self._writer.begin(revisions)
         refused = []
-        for name, table in rows.items():
-            outgoing = [Outgoing(name, row, item) for row, item in enumerate(items(name, table))]
-            retracted = table["retracted"].to_pylist()
-            if name == "fixes":
-                refused += self._write_fixes(outgoing, retracted)
-            else:
-                refused += self._write(TABLES[name], outgoing, retracted)
+        for name in filter(rows.__contains__, TABLES):
+            refused += self._write(name, rows[name])
+        for event in range(len(erasures := rows.get("erasures", ()))):
+            erased, before = (
+                Erased(erasures_in(erasures[event : event + 1])),
+                erasures["revision"][event].as_py(),
+            )
+            until_done(self.name, partial(erase_items, self._client, self._prefix, erased, before))
+        self._writer.end(revisions)
         return refusals(self.name, rows, refused)
 
-    def _write_fixes(self, fixes: list[Outgoing], retracted: list[bool]) -> list[Failure]:
+    def _write(self, name: str, rows: pa.Table) -> list[Failure]:
+        if self._keep and name != "owners":
+            rows = rows.append_column(EXPIRES_AT, [expiry_of(name, rows, self._keep)])
+        outgoing = [Outgoing(name, row, item) for row, item in enumerate(items(name, rows))]
+        retracted = rows["retracted"].to_pylist()
+        refused = self._leave_old_spans(outgoing, retracted) if name == "fixes" else []
+        refused += self._writer.retract(
+            TABLES[name], [o for o in _without(outgoing, refused) if retracted[o.row]]
+        )
+        for table in (TABLES[name], SPAN_FIXES) if name == "fixes" else (TABLES[name],):
+            refused += self._writer.put(
+                table, [o for o in _without(outgoing, refused) if not retracted[o.row]]
+            )
+        return refused
+
+    def _leave_old_spans(self, fixes: list[Outgoing], retracted: list[bool]) -> list[Failure]:
         """A late fix can move others to another span, and so to another key of SPAN_FIXES.
 
         The vehicle's table says where each fix is. Whichever step a crash follows, it names every item
-        of SPAN_FIXES, so none is left behind.
+        of SPAN_FIXES, so none is left behind. A fix of which it has a newer revision is taken out of `fixes`.
         """
         stored: dict[int, Item] = {}
-        read = partial(_read, self._client, _VEHICLE_FIXES.name(self._prefix), stored)
-        refused = Sender(self.name, read, _MAX_READS, calls_at_once=_CALLS_AT_ONCE).deliver(fixes)
-        moved = [
-            fix._replace(content=stored[fix.row])
-            for fix in fixes
-            if fix.row in stored
-            and (retracted[fix.row] or stored[fix.row]["spanId"] != fix.content["spanId"])
+        refused = self._writer.read(_VEHICLE_FIXES, fixes, stored)
+        fixes[:] = [
+            f for f in fixes if f.row not in stored or revision_of(stored[f.row]) <= revision_of(f.content)
         ]
-        refused += self._write(SPAN_FIXES, moved, [True] * len(fixes))
-        refused += self._write(_VEHICLE_FIXES, _without(fixes, refused), retracted)
-        standing = [fix for fix in _without(fixes, refused) if not retracted[fix.row]]
-        return refused + self._write(SPAN_FIXES, standing, retracted)
-
-    def _write(self, table: Table, outgoing: Iterable[Outgoing], deleted: list[bool]) -> list[Failure]:
-        send = partial(_write, self._client, table, table.name(self._prefix), deleted)
-        return Sender(self.name, send, _MAX_WRITES, calls_at_once=_CALLS_AT_ONCE).deliver(outgoing)
+        moved = [
+            fix._replace(content=stored.get(fix.row, fix.content) | {"revision": fix.content["revision"]})
+            for fix in _without(fixes, refused)
+            if retracted[fix.row] or stored.get(fix.row, fix.content)["spanId"] != fix.content["spanId"]
+        ]
+        return refused + self._writer.retract(SPAN_FIXES, moved)
 
     def _start_up_client(self) -> Any:
         return aws.client("dynamodb", self._settings, timeout_s=5, attempts=2)
@@ -73,46 +94,9 @@ class DynamoDbSink:
     def _client(self) -> Any:
         return aws.client("dynamodb", self._settings, attempts=1)
 
-
-def _read(client: Any, name: str, stored: dict[int, Item], batch: list[Outgoing]) -> list[Failure]:
-    """Adds to `stored`, by row, the keys that these fixes have now."""
-    request = {
-        "Keys": [_VEHICLE_FIXES.key(fix.content) for fix in batch],
-        "ConsistentRead": True,
-        "ProjectionExpression": "deviceId, spanId, #time",
-        "ExpressionAttributeNames": {"#time": _VEHICLE_FIXES.sort_key},
-    }
-    try:
-        reply = client.batch_get_item(RequestItems={name: request})
-    except aws.AWS_ERRORS as error:
-        return all_failed(batch, error, aws.blames_content(error))
-    by_key = {_key_text(_VEHICLE_FIXES, fix.content): fix for fix in batch}
-    for item in reply["Responses"].get(name, ()):
-        stored[by_key[_key_text(_VEHICLE_FIXES, item)].row] = item
-    left = reply.get("UnprocessedKeys", {}).get(name, {}).get("Keys", ())
-    return all_failed([by_key[_key_text(_VEHICLE_FIXES, key)] for key in left], f"{name} is throttling reads")
-
-
-def _write(client: Any, table: Table, name: str, deleted: list[bool], batch: list[Outgoing]) -> list[Failure]:
-    requests = [
-        {"DeleteRequest": {"Key": table.key(item)}} if deleted[row] else {"PutRequest": {"Item": item}}
-        for _, row, item, _ in batch
-    ]
-    try:
-        reply = client.batch_write_item(RequestItems={name: requests})
-    except aws.AWS_ERRORS as error:
-        return all_failed(batch, error, aws.blames_content(error))
-    left = {
-        _key_text(table, r["PutRequest"]["Item"] if "PutRequest" in r else r["DeleteRequest"]["Key"])
-        for r in reply.get("UnprocessedItems", {}).get(name, ())
-    }
-    return all_failed(
-        [p for p in batch if _key_text(table, p.content) in left], f"{name} is throttling writes"
-    )
-
-
-def _key_text(table: Table, item: Item) -> tuple[str, str]:
-    return item[table.partition_key]["S"], item[table.sort_key]["S"]
+    @cached_property
+    def _writer(self) -> ItemWriter:
+        return ItemWriter(self._client, self._prefix, self._made_ms)
 
 
 def _without(outgoing: list[Outgoing], refused: list[Failure]) -> list[Outgoing]:

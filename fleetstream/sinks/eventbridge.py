@@ -27,6 +27,7 @@ _SHAPES = {
     "status_events": (_VEHICLES, {"driverId": "vehicle_id"}),
     "vehicle_events": (_VEHICLES, {"driverId": "vehicle_id"}),
     "idling_events": (_VEHICLES, {"driverId": "vehicle_id"}),
+    "erasures": (_VEHICLES, {"driverId": "vehicle_id"}),
 }
 _MAX_COUNT, _MAX_BYTES = 10, 256_000
 _PERMANENT = ("MalformedDetail", "InvalidArgument", "ValidationException")

@@ -8,6 +8,7 @@ import time
 from concurrent.futures import wait
 from functools import partial
 
+from fleetstream.clients.retry import Unavailable
 from fleetstream.live.backlogs import Backlog, Front
 from fleetstream.live.outputs import EVENTS, WRITERS
 from fleetstream.live.rows import revision_of
@@ -35,24 +36,27 @@ class LogFeed:
         self._unsaved: Tables | None = None  # the rows in flight, if the backlog does not have them
         self._front: Front | None = None  # or else where it does
         self.holding_up_since_s: float | None = None
-        self.skipped_rows = 0
+        self.skipped_rows = self.last_offered = self._taken = 0
 
     def offer(self, rows: Tables) -> Written | None:
         """Returns a write that is worth waiting for. `advance` must follow before the bucket is saved."""
         if not (rows := self._its_own(rows)):
             return None
+        self.last_offered = revision_of(rows)
         if self.in_flight is None and not len(self.backlog) and not self.backlog.extent.skipped_from:
             is_quick = not self.thread.delay_s() and self.thread.last_write_s < QUICK_S
             self.in_flight, self._unsaved = self.thread.submit(partial(self.sink.write, rows)), rows
             return self.in_flight if is_quick else None
         if self._skips and (self.is_full() or self.backlog.extent.skipped_from):
             self._skip(rows)
-        else:
+            rows = {name: table for name, table in rows.items() if name == "erasures"}  # which must be heard
+        if rows:
             self.backlog.append(rows)
         return None
 
     def advance(self) -> list[Refusal]:
         """Takes note of a write that is done, and begins the next. Returns what the sink refused."""
+        self._give_up_stale_write()
         refusals = self._collect()
         self._send_from_backlog()
         while self.is_full() and not self._skips and self.in_flight:
@@ -68,6 +72,15 @@ class LogFeed:
             self.backlog.extent.skipped_from = 0
         return refusals
 
+    def has_taken(self, revision: int) -> bool:
+        """Of rows that it has been offered."""
+        return self._taken >= revision or not (self.in_flight or len(self.backlog))
+
+    def _give_up_stale_write(self) -> None:
+        """It may have rows that have since been erased. The rest of it is still in the backlog."""
+        if self.in_flight and self._front and self.backlog.has_stale_front:
+            self.in_flight.abandoned.set()
+
     def is_full(self) -> bool:
         return self.backlog.extent.size_bytes >= self._most_bytes
 
@@ -82,9 +95,12 @@ class LogFeed:
             if self._unsaved:
                 self._front, self._unsaved = self.backlog.append(self._unsaved), None
             return []
-        refusals = self.in_flight.result()
-        if self._front:
-            self.backlog.remove(self._front)
+        refusals = []
+        if not (self.in_flight.abandoned.is_set() and isinstance(self.in_flight.exception(), Unavailable)):
+            refusals = self.in_flight.result()
+            self._taken = self._front.last_revision if self._front else revision_of(self._unsaved or {})
+            if self._front:
+                self.backlog.remove(self._front)
         self.in_flight = self._unsaved = self._front = None
         return refusals
 

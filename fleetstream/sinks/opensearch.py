@@ -7,6 +7,7 @@ document is read, changed here, and written back unless someone else wrote it me
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property, partial
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -51,6 +52,8 @@ class OpenSearchStore:
 
     def write(self, present: Present) -> list[Refusal]:
         refused: list[Failure] = []
+        for batch in present.erased.to_batches(_MAX_COUNT) if len(present.erased) else ():
+            until_done(self.name, partial(self._erase, batch.to_pylist()))
         if len(rows := present.positions):
             both = position_versions(rows, present.revision)
             raw = raw_json(rows)
@@ -72,6 +75,20 @@ class OpenSearchStore:
         """An index that was deleted and made again has another id."""
         before, self._index_ids = self._index_ids, [index.identity() for index in self._indexes]
         return None in self._index_ids or before not in (None, self._index_ids)
+
+    def _erase(self, ranges: list[dict[str, Any]]) -> None:
+        ranges = [each for each in ranges if len(each["vehicle_id"].encode()) <= _MAX_ID_BYTES]
+        for index in self._indexes if ranges else ():
+            deletions = {
+                each["vehicle_id"]: action("delete", each["vehicle_id"], found)
+                for each, found in zip(
+                    ranges, index.get([each["vehicle_id"] for each in ranges]), strict=True
+                )
+                if found.found and Document.read(found.source).is_within(each["start_ms"], each["end_ms"])
+            }
+            for outcome in index.bulk(list(deletions.values())) if deletions else ():
+                if outcome.status >= 300:
+                    raise Unavailable(outcome.reason or "a document changed while it was being erased")
 
     def _apply(
         self,

@@ -76,6 +76,12 @@ class RedisStore:
             StoredLayout(nodes, self._settings).mark(Marker(layout_name(self._settings)), unless_marked=True)
 
     def write(self, present: Present) -> list[Refusal]:
+        if len(rows := present.erased):
+            self._run("erased", id=rows["vehicle_id"], start_ms=rows["start_ms"], end_ms=rows["end_ms"])
+            forgetting = [
+                ("HDEL", keys.LAST_OWNERS.name, *ids) for ids in in_chunks(listed(rows["vehicle_id"]))
+            ]
+            until_done(self.name, partial(self._nodes.run, forgetting))
         if len(rows := present.positions):
             rows = rows.sort_by("time")  # Redis then walks the same path through the TTLs each time
             self._run(

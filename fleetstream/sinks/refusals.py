@@ -10,7 +10,6 @@ from fleetstream.rules import schema
 from fleetstream.sinks.contract import Refusal
 
 _log = logging.getLogger(__name__)
-REFUSED = "refused"
 
 
 def rejected_rows(refusals: list[Refusal], revision: int) -> pa.Table:
@@ -24,6 +23,16 @@ def rejected_rows(refusals: list[Refusal], revision: int) -> pa.Table:
         row, source = refusal.row.to_pylist()[0], f"{refusal.sink}:{refusal.table}"
         raw = msgspec.json.encode(row).decode()
         rows.append(
-            (source, revision, REFUSED, raw, refusal.detail, row.get("vehicle_id"), None, nth, arrival)
+            (
+                source,
+                revision,
+                outputs.REFUSED,
+                raw,
+                refusal.detail,
+                row.get("vehicle_id"),
+                None,
+                nth,
+                arrival,
+            )
         )
     return schema.table_of(rows, outputs.REJECTED)

@@ -7,11 +7,16 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 
-from fleetstream.clients.retry import give_up_when, until_done
+from fleetstream.clients.retry import Unavailable, give_up_when, until_done
 from fleetstream.errors import UserError
 from fleetstream.sinks.contract import Refusal
 
-Written = Future[list[Refusal]]
+
+class Written(Future[list[Refusal]]):
+    def __init__(self) -> None:
+        super().__init__()
+        # Once this is set, a write that has not begun or cannot be done ends with Unavailable.
+        self.abandoned = threading.Event()
 
 
 class SinkThread:
@@ -24,6 +29,7 @@ class SinkThread:
         )
         self._submitted_at: deque[float] = deque()
         self._stop = threading.Event()
+        self._current: Written | None = None
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
         self._thread.start()
 
@@ -44,14 +50,19 @@ class SinkThread:
         self._writes.put(None)
         self._thread.join(max(0, deadline - time.monotonic()))
         self._stop.set()
+        if self._current:
+            self._current.abandoned.set()
 
     def _run(self) -> None:
-        give_up_when(self._stop)
         # A fault that would end a command, such as a missing table, is waited out: someone can mend it.
         is_prepared = False
         while not self._stop.is_set() and (next_write := self._writes.get()):
             write, written = next_write
+            self._current = written
+            give_up_when(written.abandoned)
             try:
+                if written.abandoned.is_set() or self._stop.is_set():
+                    raise Unavailable(f"{self.name}: the write was given up")
                 if not is_prepared:
                     until_done(self.name, self._prepare, UserError)
                     is_prepared = True

@@ -26,8 +26,7 @@ class PartWriter:
 
     def write(self, tables: Tables) -> None:
         for name, table in tables.items():
-            if len(table):
-                writer = self._writers[name]
+            if len(table) and (writer := self._writers.get(name)):
                 writer.write_table(table.select(writer.schema.names), _ROW_GROUP_ROWS)
                 self._totals.update(_totals(name, table))
 

@@ -51,6 +51,7 @@ class ViewFeed:
         self._losses_seen = writer.losses
         self._in_flight: deque[Written] = deque()
         self._restating: Written | None = None
+        self._erasing: list[Written] = []
         if bucket.was_restored:
             self._views.mark_all(self.stale)
 
@@ -64,12 +65,15 @@ class ViewFeed:
         has_lost = self.writer.losses != self._losses_seen
         return bool(self.stale) or is_restating or has_lost or not self.writer.keeps_up()
 
+    def has_erased(self) -> bool:
+        """Whether the store has dropped all that the bucket has erased."""
+        return all(write.done() for write in self._erasing) and not self._views.any_erased_among(self.stale)
+
     def offer(self, present: Present) -> Written | None:
         if not self.writer.keeps_up():
             self._views.mark_missed(self.stale, present)
             return None
-        self._in_flight.append(self.writer.submit(present))
-        return self._in_flight[-1]
+        return self._submit(present)
 
     def advance(self, now_ms: int) -> list[Refusal]:
         """Sends some of what is stale. Returns what the store has refused since the last call."""
@@ -80,10 +84,15 @@ class ViewFeed:
             self._losses_seen = losses
             self._views.mark_all(self.stale)
         if self.stale and self.writer.keeps_up() and (self._restating is None or self._restating.done()):
-            self._restating = self.writer.submit(self._views.restate_some(self.stale, now_ms))
-            self._in_flight.append(self._restating)
+            self._restating = self._submit(self._views.restate_some(self.stale, now_ms))
         return refusals
 
     def look_for_losses(self) -> None:
         if not self.writer.thread.delay_s():
             self._in_flight.append(self.writer.submit(None))
+
+    def _submit(self, present: Present) -> Written:
+        self._in_flight.append(written := self.writer.submit(present))
+        if len(present.erased):
+            self._erasing = [*(write for write in self._erasing if not write.done()), written]
+        return written

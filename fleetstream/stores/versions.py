@@ -25,6 +25,10 @@ def versions(times: pa.Array | pa.ChunkedArray, revision: int | pa.ChunkedArray)
     return joined(digits, last).fill_null(NO_VERSION)
 
 
+def time_of(version: str) -> int:
+    return int(version[:15]) - TIME_OFFSET
+
+
 def position_versions(positions: pa.Table, revision: int) -> list[pa.Array]:
     """The versions of each vehicle's position and status."""
     as_of = pc.coalesce(positions["as_of"], positions["time"])

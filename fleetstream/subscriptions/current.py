@@ -16,7 +16,7 @@ from fleetstream.settings.load import Settings
 from fleetstream.stores.messages import messages
 from fleetstream.stores.raw import read_members
 from fleetstream.subscriptions.matching import Matcher
-from fleetstream.subscriptions.resources import Resource
+from fleetstream.subscriptions.resources import Resource, key_for
 
 _MOST_VEHICLES = 2**31
 
@@ -58,7 +58,8 @@ class CurrentPositions:
             return _matched(matcher, [self._fleet.by_id(str(resource.id), wanted) for resource in resources])
         with self._one_walk:
             found = self._fleet.any_of(between(-180, -90, 180, 90), wanted, _MOST_VEHICLES)
-            return _matched(matcher, [match.raw for match in found])
+            matched = _matched(matcher, [match.raw for match in found])
+        return [(key_for(owner, key), rows) for key, rows in matched]
 
 
 def _matched(matcher: Matcher, raws: Sequence[bytes | None]) -> list[tuple[str, list[bytes]]]:

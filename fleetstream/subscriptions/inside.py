@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from redis import Redis
 
 from fleetstream.rules.arrays import Ints
@@ -32,7 +33,10 @@ class InsideFences:
         track = Track.of(rows, np.arange(len(rows)))
         epoch = np.zeros(len(rows), np.int64)
         fix, slot = self._fences.holding(track, np.zeros(len(track)), epoch, rows["vehicle_id"].to_numpy())
-        return placed[track.row[fix]], self._numbers[slot]
+        row, for_owner = placed[track.row[fix]], self._owners.take(self._numbers[slot])
+        applies = pc.or_kleene(for_owner.is_null(), pc.equal(for_owner, labels["owner_id"].take(row)))
+        kept = applies.fill_null(False).to_numpy()
+        return row[kept], self._numbers[slot][kept]
 
     def _follow_changes(self) -> None:
         if (began := time.monotonic()) < self._read_after:
@@ -43,4 +47,5 @@ class InsideFences:
             fences = [read_fence_message(feature)[1] if feature else None for feature in features]
             self._fences = FenceSet(RuleSettings(), filter(None, fences))
             self._numbers: Ints = np.flatnonzero([fence is not None for fence in fences])
+            self._owners = pa.array([fence and fence.owner_id for fence in fences], pa.string())
             self._features = features

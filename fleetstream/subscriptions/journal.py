@@ -14,13 +14,14 @@ from redis import Redis
 
 from fleetstream.subscriptions.backlog import Entry, entries_of
 from fleetstream.subscriptions.caches import OWN
+from fleetstream.subscriptions.labels import LABEL, unlabelled
 
 STREAM = f"{OWN}journal"
 HEAD = f"{OWN}journal-head"  # the newest entry's id. The journal is open while this key lasts
 WRITERS = f"{OWN}journal-writers"  # the subtasks that write, or that ended with events in hand
 DELIVERED = f"{OWN}journal-delivered"  # the fan-out job's cursor
 KEEP_MS, MOST_BYTES = 3_600_000, 64 * 2**20
-_LABEL, _PAGE = "label:", 200
+_PAGE = 200
 
 
 class Journal:
@@ -41,8 +42,9 @@ class Journal:
 
     def append(self, writer: str, table: str, rows: pa.Table, labels: pa.Table) -> None:
         """Labels are kept, since the vehicle may have another owner by the time that it is read."""
+        rows = unlabelled(rows)
         for name in labels.column_names:
-            rows = rows.append_column(_LABEL + name, labels[name])
+            rows = rows.append_column(LABEL + name, labels[name])
         for _, fields in entries_of(table, rows):
             self._run("append", writer, *chain(*fields.items()))
 
@@ -74,8 +76,8 @@ def in_order(cursor: str) -> tuple[int, ...]:
 
 
 def rows_and_labels(kept: pa.Table) -> tuple[pa.Table, pa.Table]:
-    labels = [name for name in kept.column_names if name.startswith(_LABEL)]
-    plain = [name.removeprefix(_LABEL) for name in labels]
+    labels = [name for name in kept.column_names if name.startswith(LABEL)]
+    plain = [name.removeprefix(LABEL) for name in labels]
     return kept.drop_columns(labels), kept.select(labels).rename_columns(plain)
 
 

@@ -5,6 +5,7 @@ from collections import deque
 import pyarrow as pa
 from redis import Redis
 
+from fleetstream.live.erased import Erased
 from fleetstream.settings.stores import RedisSettings
 from fleetstream.subscriptions.journal import Journal
 from fleetstream.subscriptions.labels import Labels
@@ -26,6 +27,11 @@ class JournalWriter:
     def hold(self, table: str, rows: pa.Table) -> None:
         self._held.append((table, rows))
         self._held_rows += len(rows)
+
+    def erase(self, erased: Erased) -> None:
+        kept = ((table, erased.without(table, rows)) for table, rows in self._held)
+        self._held = deque((table, rows) for table, rows in kept if len(rows))
+        self._held_rows = sum(len(rows) for _, rows in self._held)
 
     def note_loss(self) -> None:
         self._lost_some = True

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import msgspec
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -13,6 +14,8 @@ from fleetstream.rules import schema
 from fleetstream.settings.stores import RedisSettings
 from fleetstream.stores.redis.keys import LAST_OWNERS
 
+LABEL = "label:"  # before the name of a column that routes a row, and is no part of it
+OWNER = f"{LABEL}owner_id"
 _OF_VEHICLE = ("driver_id", "owner_id", "tags", "span_id", "lat", "lon")
 _SCHEMA = pa.schema(map(schema.FIXES.field, _OF_VEHICLE))
 _MOST_REMEMBERED = 200_000
@@ -30,8 +33,15 @@ class _Newest(msgspec.Struct, gc=False):
 _decode = msgspec.json.Decoder(_Newest).decode
 
 
+def unlabelled(rows: pa.Table) -> pa.Table:
+    return rows.drop_columns(OWNER) if OWNER in rows.column_names else rows
+
+
 class Labels:
-    """A fix has its own. Any other row takes those that it lacks from its vehicle's newest fix."""
+    """A fix has its own. Any other row takes those that it lacks from its vehicle's newest fix.
+
+    The job says whose it was at its time. If the vehicle has changed hands since, that fix is another's.
+    """
 
     def __init__(self, settings: RedisSettings) -> None:
         self._nodes = Nodes(settings.url)
@@ -44,6 +54,10 @@ class Labels:
             return rows
         vehicles = rows["vehicle_id"].combine_chunks().dictionary_encode()
         newest = schema.table_of(self._newest(listed(vehicles.dictionary)), _SCHEMA).take(vehicles.indices)
+        if OWNER in rows.column_names:
+            is_same = pc.equal(rows[OWNER].fill_null(""), newest["owner_id"].fill_null("")).to_numpy()
+            newest = newest.take(pa.array(np.arange(len(rows)), mask=~is_same))
+            newest = newest.drop_columns("owner_id").append_column("owner_id", rows[OWNER])
         columns = {
             name: pc.coalesce(rows[name], newest[name]) if name in rows.column_names else newest[name]
             for name in _OF_VEHICLE

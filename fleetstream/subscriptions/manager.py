@@ -11,6 +11,7 @@ from redis import RedisError
 
 from fleetstream.clients.retry import Unavailable
 from fleetstream.errors import UserError
+from fleetstream.rules.fence_names import full_id
 from fleetstream.settings.load import Settings
 from fleetstream.subscriptions.caches import FORMAT_VERSION, Caches, Connection, Route
 from fleetstream.subscriptions.current import CurrentPositions
@@ -96,6 +97,11 @@ class Manager:
             raise Refused(401, f"this token is for the data of {connection.owner!r} only")
         owner = connection.owner or request.owner
         named: Sequence[tuple[str, str | None]] = request.resources or [("user", owner)]
+        if owner is not None:
+            named = [
+                *named,
+                *((kind, full_id(owner, name)) for kind, name in request.resources if kind == "field"),
+            ]
         resources = [Resource(request.data_class, *resource) for resource in named]
         route = Route(str(uuid.uuid4()), request.sample_rate, owner, request.tables, connection.expires_at)
         if request.resumable:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 from redis import Redis
 
 from fleetstream.encoding.json_columns import listed
+from fleetstream.rules.fence_names import with_own_names
 from fleetstream.stores.messages import messages
 from fleetstream.subscriptions.backlog import Entry, by_table, rows_of
 from fleetstream.subscriptions.caches import Route
 from fleetstream.subscriptions.journal import Journal, follows, has_rows, rows_and_labels
 from fleetstream.subscriptions.matching import Matcher
-from fleetstream.subscriptions.resources import Resource
+from fleetstream.subscriptions.resources import Resource, key_for
 
 _NOT_KEPT = "some events since that cursor may be missing: they are no longer kept, or were lost in a fault"
 _TOO_MANY = "only the newest events since that cursor fit in subscriptions.max_backlog_bytes"
@@ -41,7 +42,7 @@ def missed_since(
             size, why = size - len(found.popleft()[1]), _TOO_MANY
     by_resource: dict[str, list[bytes]] = {}
     for resource, text in found:
-        by_resource.setdefault(resource, []).append(text)
+        by_resource.setdefault(key_for(route.owner, resource), []).append(text)
     return Missed(list(by_resource.items()), end, why if cursor == end else _NOT_KEPT)
 
 
@@ -51,6 +52,8 @@ def _matching(entries: list[Entry], route: Route, matcher: Matcher) -> Iterator[
         if route.tables is not None and table not in route.tables:
             continue
         rows, labels = rows_and_labels(kept)
+        if route.owner is not None:
+            rows = with_own_names(rows)
         owners = listed(labels["owner_id"])
         # A row that matches several resources goes with the first.
         resource_of = {n: key for key, places in reversed(list(matcher.matches(labels))) for n in places}

@@ -13,6 +13,7 @@ import pyarrow as pa
 from redis import RedisError
 
 from fleetstream.errors import UserError
+from fleetstream.live.erased import Erased
 from fleetstream.live.outputs import EVENTS, WRITERS
 from fleetstream.live.rows import last_of_each_key, versioned
 from fleetstream.rules import schema
@@ -20,11 +21,14 @@ from fleetstream.settings.stores import RedisSettings
 from fleetstream.subscriptions.backlog import Backlog
 from fleetstream.subscriptions.caches import Caches
 from fleetstream.subscriptions.interest import Interest
+from fleetstream.subscriptions.journal_erasure import erase_from_journal
 from fleetstream.subscriptions.journal_writer import JournalWriter
+from fleetstream.subscriptions.labels import OWNER
 from fleetstream.subscriptions.resources import CLASS_OF
 from fleetstream.subscriptions.trouble import Trouble
 
 _Rows = tuple[str, pa.Table, bool]  # a table's name, rows, and whether they are retracted
+OwnersOf = Callable[[str, pa.Table], pa.Array]
 _Parts = list[tuple[pa.Table, bool]]
 _PAUSE_S, _PAUSE_UNWANTED_S, _RETRY_S = 0.05, 0.2, 1.0
 _MOST_WAITING_ROWS = 500_000
@@ -48,7 +52,8 @@ class Publisher:
         self._turned_away: Counter[str] = Counter()  # rows by table, since the thread last looked
         self._unreleased: deque[tuple[Future[Any] | None, list[_Rows]]] = deque()
         self._waiting_rows = self._revision = self._uncounted = 0
-        self._read_after, self._is_checked = 0.0, False
+        self._erasures: deque[tuple[Erased, Future[None]]] = deque()
+        self._read_after, self._is_checked, self._is_refused = 0.0, False, False
         self._lock, self._has_work, self._closed = threading.Lock(), threading.Event(), threading.Event()
         self._has_work.set()  # to join the journal
         self._thread = threading.Thread(target=self._run, name="publisher", daemon=True)
@@ -61,11 +66,16 @@ class Publisher:
         if table in CLASS_OF:
             self._seen.append((table, rows, retracted))
 
-    def release(self, after: Future[Any] | None = None) -> None:
+    def release(self, after: Future[Any] | None = None, owners_of: OwnersOf | None = None) -> None:
         """Passes on the rows seen so far, `after` Redis has the positions by which they are routed."""
         seen, self._seen = self._seen, []
         if not seen or not self._thread.is_alive():
             return
+        if owners_of:
+            seen = [
+                (name, rows if name == "fixes" else rows.append_column(OWNER, owners_of(name, rows)), gone)
+                for name, rows, gone in seen
+            ]
         with self._lock:
             if self._waiting_rows > _MOST_WAITING_ROWS:
                 for name, rows, _ in seen:
@@ -78,6 +88,15 @@ class Publisher:
         else:
             self._has_work.set()
 
+    def erase(self, erased: Erased) -> Future[None]:
+        """From the journal, and from the rows on their way there."""
+        done: Future[None] = Future()
+        self._erasures.append((erased, done))
+        self._has_work.set()
+        if self._is_refused:
+            self._erasures.popleft()[1].set_result(None)
+        return done
+
     def close(self) -> None:
         self._closed.set()
         self._has_work.set()
@@ -86,10 +105,15 @@ class Publisher:
     def _run(self) -> None:
         is_last = False
         while not is_last:
-            self._has_work.wait(_RETRY_S if self._journal.is_behind or self._uncounted else None)
+            self._has_work.wait(
+                _RETRY_S if self._journal.is_behind or self._uncounted or self._erasures else None
+            )
             self._has_work.clear()
             is_last = self._closed.is_set()
             if not self._take_turn():
+                self._is_refused = True
+                while self._erasures:
+                    self._erasures.popleft()[1].set_result(None)
                 return
             self._closed.wait(_PAUSE_S if self._interest.tables else _PAUSE_UNWANTED_S)
         if not self._unreleased:
@@ -98,7 +122,7 @@ class Publisher:
 
     def _take_turn(self) -> bool:
         """False if this Redis can never serve subscriptions, which the gateways tell their clients."""
-        parts = self._take_waiting()
+        erasures, parts = len(self._erasures), self._take_waiting()
         self._revision = max(self._revision + WRITERS, time.time_ns() // 1_000_000 * WRITERS)
         try:
             for name in parts.keys() & EVENTS:
@@ -111,6 +135,10 @@ class Publisher:
             self._pass_on({name: rows for name, rows in parts.items() if name in self._interest.tables})
             parts = {}
             self._journal.write(self._interest.journal_is_open, not self._lacks_positions())
+            for _ in range(erasures):
+                self._journal.erase(erased := self._erasures[0][0])
+                erase_from_journal(self._caches.redis, erased)
+                self._erasures.popleft()[1].set_result(None)
             if self._uncounted:
                 self._backlog.count_dropped("not_passed_on", self._uncounted)
                 self._uncounted = 0

@@ -4,6 +4,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from fleetstream.live.outputs import EVENTS
+from fleetstream.rules.fence_names import own_name
 
 TABLES = {"ts": ("fixes",), "ad": ("minutes", "transitions", *EVENTS)}
 CLASS_OF = {table: data_class for data_class, tables in TABLES.items() for table in tables}
@@ -28,3 +29,11 @@ class Resource(NamedTuple):
     def of_key(cls, key: str) -> "Resource":
         data_class, kind, name = key.split(":")
         return cls(data_class, kind, None if name == _ANY else unquote(name))
+
+
+def key_for(owner: str | None, key: str) -> str:
+    """With the owner's own name for a fence."""
+    if owner is None or key[3:9] != "field:":
+        return key
+    resource = Resource.of_key(key)
+    return resource._replace(id=own_name(resource.id or "", owner)).key

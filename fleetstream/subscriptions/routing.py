@@ -8,13 +8,14 @@ import pyarrow.compute as pc
 
 from fleetstream.encoding.json_columns import listed, millis
 from fleetstream.live.outputs import EVENTS
+from fleetstream.rules.fence_names import with_own_names
 from fleetstream.settings.stores import RedisSettings
 from fleetstream.stores.messages import messages
 from fleetstream.subscriptions.caches import Caches, Route
 from fleetstream.subscriptions.gateway_batches import Delivery, Row
 from fleetstream.subscriptions.interest import Interest
-from fleetstream.subscriptions.labels import Labels
-from fleetstream.subscriptions.resources import CLASS_OF
+from fleetstream.subscriptions.labels import Labels, unlabelled
+from fleetstream.subscriptions.resources import CLASS_OF, key_for
 from fleetstream.subscriptions.sampling import Sampler
 
 _Matches = list[tuple[str, list[int]]]  # the places of rows, by resource
@@ -29,7 +30,9 @@ class Router:
         if table not in self._wanted_tables():
             return [], []
         labels = self._labels.of(table, batch)
-        return self._route(table, batch, labels, lambda route: not (route.after and table in EVENTS), now_ms)
+        return self._route(
+            table, unlabelled(batch), labels, lambda route: not (route.after and table in EVENTS), now_ms
+        )
 
     def route_kept(
         self, table: str, batch: pa.Table, labels: pa.Table, is_for: Callable[[Route], bool], now_ms: int
@@ -74,11 +77,20 @@ class Router:
             return [], []
         rows, owners = _rows(table, batch), listed(labels["owner_id"])
         deliveries = [
-            Delivery(connection_id, route.id, resource, places)
+            Delivery(connection_id, route.id, key_for(route.owner, resource), places)
             for connection_id, route, its_matches in subscribed.values()
             for resource, places in self._chosen(route, its_matches, rows, owners)
             if places
         ]
+        limited = {route.id for _, route, _ in subscribed.values() if route.owner is not None}
+        if limited and "fence_id" in batch.column_names:  # the same rows again, as their owners know them
+            deliveries = [
+                d._replace(places=[place + len(rows) for place in d.places])
+                if d.subscription_id in limited
+                else d
+                for d in deliveries
+            ]
+            rows += _rows(table, with_own_names(batch))
         return deliveries, rows
 
     def _chosen(self, route: Route, matches: _Matches, rows: list[Row], owners: list[str | None]) -> _Matches:

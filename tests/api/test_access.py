@@ -10,6 +10,7 @@ from fastapi.testclient import TestClient
 from fleetstream.api.access import Admin, Ingester, Reader
 from fleetstream.api.app import create_app
 from fleetstream.api.location_routes import location_routes
+from fleetstream.commands.doctor import findings
 from fleetstream.settings.load import Settings
 from fleetstream.sources import limits
 from testbed.http import HttpServer
@@ -52,6 +53,32 @@ def test_a_key_has_its_scopes_and_admin_has_all():
     keys = [*(entry["key"] for entry in KEYS), "master"]
     assert [allowed(client, key) for key in keys] == [["read"], ["ingest"], SCOPES, SCOPES]
     assert "scope ingest" in ask(client, keys[0], "ingest").json()["message"]
+
+
+def test_a_jwt_is_limited_by_either_claim():
+    client = client_of(jwt_secret=SECRET, jwt_owner_claim="tenant")
+    claims = {"owner_id": "acme"}, {"tenant": "rival"}, {"tenant": "rival", "owner_id": "acme"}
+    assert [ask(client, token(**each)).json() for each in claims] == ["acme", "rival", "rival"]
+    assert ask(client, token(owner_id="")).status_code == 401
+
+
+def test_a_token_with_no_owner_can_be_refused_unless_it_is_marked():
+    keys = [KEYS[0], KEYS[2] | {"fleet_wide": True}]
+    client = client_of(keys=keys, jwt_secret=SECRET, require_owner=True)
+    refused = [keys[0]["key"], token(), token(fleet_wide="true"), token(fleet_wide=False)]
+    admitted = [keys[1]["key"], "master", token(fleet_wide=True), token(owner_id="acme")]
+    assert [ask(client, each).status_code for each in refused + admitted] == [401] * 4 + [200] * 4
+    assert "api.require_owner" in ask(client, token()).json()["message"]
+    assert ask(client, token(owner_id="acme", fleet_wide=True)).json() == "acme"
+
+    def advice(**api):
+        return next(found[1:] for found in findings(Settings(api=api)) if found[0] == "Tokens")
+
+    assert "set api.require_owner = true" in advice(jwt_secret=SECRET)[1]
+    assert advice(keys=keys, require_owner=True) == (
+        False,
+        "key 1 of api.keys is refused: give it an owner, or fleet_wide = true",
+    )
 
 
 def test_a_key_may_come_in_its_own_header_and_be_limited_to_an_owner():

@@ -19,17 +19,18 @@ from tests.support.brokers import consume, produce
 from tests.support.commands import fleetstream, message, write_fences
 from tests.support.fleets import NOW, START, circle, fix, random_fleet
 from tests.support.live import LiveRun, history_tables
+from tests.support.ordered import OrderedRun
 from tests.support.settled import assert_history_equals, replay_of, rule_settings
 
 
-def backfill(path, source, start_ms, end_ms, settings, fences, **flags):
+def backfill(path, source, start_ms, end_ms, settings, fences, slice_rows=100_000, **flags):
     """The job's two steps, with no Flink. Returns how many rows it changed."""
     loaded = load_settings(None, {"history.path": str(path), "rules": settings.model_dump()} | flags)
     job, splits = plan_backfill(loaded, source, start_ms, end_ms, time.time_ns() // 1_000_000)
     rules, read = Rulebook(settings, tuple(fences)).rules(), ReadSplits(job.read, Plan(2))
     buckets = {}
     for key, kind, packed in (piece for split in splits for piece in read.flat_map(split)):
-        buckets.setdefault(key, BackfillBucket(job, rules, len(buckets))).add(kind, packed)
+        buckets.setdefault(key, BackfillBucket(job, rules, len(buckets), slice_rows)).add(kind, packed)
     return sum((Counter(bucket.finish()) for bucket in buckets.values()), Counter()).total()
 
 
@@ -64,7 +65,7 @@ def test_fixes_that_were_too_late_are_taken_in_from_the_archive(tmp_path, seed):
     run.wait(45)
     too_late = [row for row in run.tables()["rejected"] if row["reason"] == "too_late"]
     assert too_late
-    assert backfill(tmp_path, "archive", *arguments) > len(too_late)
+    assert backfill(tmp_path, "archive", *arguments, slice_rows=30 if seed % 2 else 1000) > len(too_late)
     assert_history_equals(tmp_path, replayed, arguments[2])
     files = set(tmp_path.rglob("*"))
     assert backfill(tmp_path, "archive", *arguments) == 0
@@ -81,6 +82,45 @@ def test_a_visit_that_began_spans_before_the_range_keeps_its_id(tmp_path):
     backfill(tmp_path, "archive", START + 14_500_000, START + 14_600_000, run.settings, [yard])
     enter, leave = sorted(history_tables(tmp_path)["fence_events"], key=lambda row: row["time"])
     assert (leave["visit_id"], leave["duration_s"], enter["initial"]) == (enter["visit_id"], 14_460, False)
+
+
+def test_the_live_job_carries_on_from_what_a_backfill_took_in(tmp_path):
+    rows = [fix(30 * n, 100 * n + 60 * (n % 2), 300 * (10 <= n < 20)) for n in range(240)]
+    rows = [row | {"raw": message(row).decode()} for row in rows]
+    settings = load_settings(None, {"history.path": str(tmp_path), "live.correction_horizon": "1m"})
+    with OrderedRun(settings) as run:
+        for part in (rows[:10], rows[20:200], rows[10:20]):
+            run.send(*part)
+            run.wait(45)
+        assert len(run.tables()["rejected"]) == 10
+        assert backfill(tmp_path, "archive", START, NOW, run.settings, [])
+        run.now_ms = time.time_ns() // 1_000_000
+        run.finish_orders()
+        run.send(*rows[200:])
+        run.wait(700)
+        run.flush()
+    assert_history_equals(tmp_path, replay_of(rows, run.settings, []), run.settings)
+
+
+@pytest.mark.slow
+def test_statuses_are_taken_in_and_what_is_erased_or_expired_is_not(tmp_path, kafka_server):
+    now_ms, topic = time.time_ns() // 1_000_000, kafka_server.create_topic(f"backfill-{uuid.uuid4().hex[:8]}")
+    times = [now_ms - minutes * 60_000 for minutes in (90, 50, 40, 30, 20)]
+    statuses = [{"vehicle_id": "van", "time": t, "status": f"at {n}"} for n, t in enumerate(times)]
+    produce(kafka_server, topic, map(message, [*statuses, *(fix(0) | {"time": t + 1} for t in times)]))
+    flags = {
+        "kafka.bootstrap_servers": kafka_server.bootstrap_servers,
+        "kafka.topic": topic,
+        "history.keep": "1h",
+    }
+    with OrderedRun(load_settings(None, {"history.path": str(tmp_path)})) as run:
+        run.erase("van", times[2], times[3])
+    for is_first in (True, False):
+        assert bool(backfill(tmp_path, "kafka", 0, now_ms, run.settings, [], **flags)) == is_first
+    history = history_tables(tmp_path)
+    assert sorted(row["status"] for row in history["status_events"]) == ["at 1", "at 3", "at 4"]
+    assert sorted(row["time"] - 1 for row in history["fixes"]) == [times[1], *times[3:]]
+    assert len(history["spans"]) == 2
 
 
 def test_the_events_of_fences_that_it_is_not_given_stay(tmp_path):

@@ -11,6 +11,7 @@ from fleetstream.operators.track import TrackBuckets
 from fleetstream.runtime.embedded.handover import handed_over
 from fleetstream.settings.load import load_settings
 from fleetstream.settings.rulebook import Rulebook
+from fleetstream.upkeep.own_files import OwnFiles
 
 SETTINGS = {
     "redis.url": "redis://:p%40ss-of-redis@127.0.0.1:1",
@@ -24,7 +25,7 @@ SETTINGS = {
 def test_a_worker_fetches_the_settings_and_variables_that_the_job_does_not_hold(monkeypatch):
     monkeypatch.setenv("MY_TOKEN", "for-a-metrics-file")
     settings = load_settings(None, SETTINGS)
-    job = cloudpickle.dumps(TrackBuckets(handed_over(settings), Rulebook(settings.rules), 0, True))
+    job = cloudpickle.dumps(TrackBuckets(handed_over(settings), Rulebook(settings.rules), 0, OwnFiles()))
     assert not any(secret in job for secret in (b"ss-of-redis", b"pass-of-kafka", b"for-a-metrics-file"))
     worker = (
         "import os, pickle, sys; settings = pickle.load(sys.stdin.buffer)._settings;"

@@ -26,6 +26,7 @@ TOWNS = [(45.8, 15.97), (-17.0, 180.0), (0.001, 0.0), (69.6, -18.9)]
 _SPEEDS = [(None, [0.0, 0.99, 0.0, -1.0])] * 3 + [(None, [0.0, 2.0, 3.5, 8.0]), (None, [8.0]), ([0.0], [0.0])]
 
 KEYS = {
+    "owners": ("vehicle_id", "time"),
     "fixes": ("vehicle_id", "time"),
     "latest": ("vehicle_id",),
     "spans": ("span_id",),

@@ -36,9 +36,9 @@ def history_tables(path, settings=None, aws=None):
 
 
 class LiveRun:
-    def __init__(self, path, settings=None, fences=(), now_ms=NOW, **live):
+    def __init__(self, path, settings=None, fences=(), now_ms=NOW, aws=None, **live):
         self.path, self.settings, self.now_ms = path, settings or RuleSettings(), now_ms
-        self.folder = HistoryFolder(str(path), AwsSettings())
+        self.folder = HistoryFolder(str(path), aws or AwsSettings())
         self.folder.check_format(create=True)
         self.config = BucketConfig(0, LiveSettings(**live), lambda _: True, outputs.ROWS, now_ms, fences)
         self.store, self.sent = MemoryStore(), 0

@@ -9,6 +9,7 @@ from tests.support.commands import message
 from tests.support.fleets import fix
 
 KEY = "may-do-everything"
+JWT_SECRET = "signs-the-tokens-of-these-tests-only"
 KEYS = {
     "reader": {"key": "reader-0123456789", "scopes": ["read"]},
     "north": {"key": "north-0123456789", "scopes": ["admin"], "owner": "north"},
@@ -25,6 +26,7 @@ def live_fix(vehicle_id, seconds_ago, north_m=0, east_m=0, *, town, **fields):
 class Service:
     def __init__(self, port, process):
         self.url, self.process = f"http://127.0.0.1:{port}", process
+        self.anyone = httpx.Client(trust_env=False, timeout=60)
         self.admin = self._client(KEY)
         self.as_ = {name: self._client(entry["key"]) for name, entry in KEYS.items()}
 

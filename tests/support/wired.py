@@ -1,6 +1,7 @@
 """A bucket with its real sinks, driven as the job's operator drives it, with no Flink."""
 
 from fleetstream.live import outputs
+from fleetstream.settings.rulebook import Rulebook
 from fleetstream.sinks.destinations import Destinations
 from testbed.command import eventually
 from tests.support.live import LiveRun
@@ -9,7 +10,14 @@ from tests.support.live import LiveRun
 class WiredRun(LiveRun):
     def __init__(self, job_settings, fences=()):
         self.job_settings, self.destinations = job_settings, None
-        super().__init__(job_settings.history.path, job_settings.rules, fences, **dict(job_settings.live))
+        self.rulebook = Rulebook(job_settings.rules, tuple(fences))
+        super().__init__(
+            job_settings.history.path,
+            job_settings.rules,
+            fences,
+            aws=job_settings.aws,
+            **dict(job_settings.live),
+        )
 
     def __enter__(self):
         return self

@@ -65,7 +65,7 @@ def give_rejected_rows_their_text(run, rows):
     write_rows(run.folder, {"rejected": versioned([(rejected, False)], (run.now_ms + 1) * WRITERS)})
 
 
-@pytest.mark.parametrize("name", ["bucket-1.zip", "bucket-2.zip", "bucket-3.zip"])
+@pytest.mark.parametrize("name", ["bucket-1.zip", "bucket-2.zip", "bucket-3.zip", "bucket-4.zip"])
 def test_a_buckets_state_and_history_take_late_fixes(tmp_path, name):
     sample = Sample(name, tmp_path)
     run = restored(tmp_path, sample)
@@ -74,7 +74,7 @@ def test_a_buckets_state_and_history_take_late_fixes(tmp_path, name):
     run.flush()
     assert run.store.pages_read
     assert_has_every_fix(tmp_path / "history", sample)
-    if name != "bucket-3.zip":
+    if name < "bucket-3.zip":
         give_rejected_rows_their_text(run, sample.sent + sample.rest)
         backfill(tmp_path / "history", "archive", 0, NOW, sample.rules, sample.fences)
     assert_history_equals(tmp_path / "history", sample.replayed(sample.sent + sample.rest), sample.rules)
@@ -86,7 +86,7 @@ def test_state_of_a_newer_format_is_refused_by_name(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["up-1-state-1.zip", "up-1-state-2.zip", "up-1-state-3.zip"])
+@pytest.mark.parametrize("name", [f"up-1-state-{version}.zip" for version in (1, 2, 3, 4)])
 def test_an_up_folder_carries_on_from_its_savepoint(tmp_path, name):
     sample, port, fleet = Sample(name, tmp_path), free_port(), tmp_path / "fleet"
     arguments = "up", "--dir", fleet, "--port", port, "--grpc-port", 0
@@ -105,7 +105,7 @@ def test_an_up_folder_carries_on_from_its_savepoint(tmp_path, name):
         service.send(*sample.rest)
         replayed = sample.replayed(sample.sent + sample.rest)
         eventually(lambda: assert_has_every_fix(fleet / "history", sample))
-        if name != "up-1-state-3.zip":
+        if name < "up-1-state-3.zip":
             backfill(fleet / "history", "archive", 0, NOW, sample.rules, sample.fences)
         eventually(lambda: assert_history_equals(fleet / "history", replayed, sample.rules))
         eventually(lambda: assert_redis_equals((fleet / "redis" / "url").read_text(), replayed))

@@ -22,6 +22,7 @@ from fleetstream.runtime.embedded.handover import handed_over
 from fleetstream.runtime.state_dir import StateDir
 from fleetstream.settings.load import Settings
 from fleetstream.settings.rulebook import Rulebook
+from fleetstream.upkeep.own_files import OwnFiles
 
 _STOP_WAIT_S = 30
 
@@ -80,7 +81,7 @@ def embedded_live_job(
     rulebook: Rulebook,
     source: Callable[[StreamExecutionEnvironment], DataStream],
     parallelism: int,
-    reads_brokers: bool,
+    own_files: OwnFiles | None = None,
 ) -> Iterator[RunningJob]:
     restore, notices = prepare_restore(directory), Notices()
     options = _options(directory, settings) | (
@@ -88,7 +89,7 @@ def embedded_live_job(
     )
     with embedded_flink(directory.scratch, directory.log, parallelism, options) as env:
         directory.note_processes()
-        track_fleet(source(env), handed_over(settings), rulebook, directory.first_start_ms, reads_brokers)
+        track_fleet(source(env), handed_over(settings), rulebook, directory.first_start_ms, own_files)
         try:
             client = env.execute_async(NAME)._j_job_client
         except Exception as error:

@@ -71,6 +71,20 @@ class Inbox:
         with self._lock, self._db:
             self._db.execute("DELETE FROM entries WHERE last_position <= ?", [up_to])
 
+    def has_dropped_all_before(self, arrival_ms: int) -> bool:
+        """And its files have no trace of them."""
+        with self._lock:
+            if self._db.execute(
+                "SELECT 1 FROM entries WHERE arrival_ms < ? LIMIT 1", [arrival_ms]
+            ).fetchall():
+                return False
+            self._db.execute("VACUUM")
+            is_busy, *_ = self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()
+            return not is_busy
+
+    def close(self) -> None:
+        self._db.close()
+
     def mark_read(self, position: int) -> None:
         with self._lock, self._db:
             self._db.execute("UPDATE marks SET value = ? WHERE name = 'read'", [position])

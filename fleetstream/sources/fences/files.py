@@ -105,16 +105,16 @@ def _fence(
         shape, radius_m = fence_shapes.centre(geometry.get("coordinates")), _radius_m(given.get("radius"))
     elif shape is None:
         shape = fence_shapes.area(geometry, repairs)
-    vehicle_id = values.identifier(given.get("vehicleid"))
-    if "vehicleid" in given and not 0 < len(vehicle_id or "") <= limits.ID_CHARACTERS:
-        raise UserError(f"vehicle_id must be one id of up to {limits.ID_CHARACTERS} characters")
+    vehicle_id = _identifier(given.get("vehicleid"), "vehicle_id")
+    # Only so spelt: in a land registry's files, OWNER_ID is whose the ground is.
+    owner_id = _identifier(_properties(feature).get("owner_id"), "owner_id")
     valid_from, valid_until = _time_ms(given, "valid_from"), _time_ms(given, "valid_until")
     if valid_from is not None and valid_until is not None and valid_until <= valid_from:
         raise UserError("valid_until is not after valid_from")
     margin, dwell = _amount(given, "exit_margin_m"), _amount(given, "dwell_s")
     limit = _amount(given, "speed_limit_kmh") or None  # tables of roads have 0 for none
     name = (values.label(given.get("name")) or fence_id)[: limits.ID_CHARACTERS]
-    terms = vehicle_id, valid_from, valid_until, margin, dwell, limit
+    terms = vehicle_id, valid_from, valid_until, margin, dwell, limit, owner_id
     return Fence(fence_id, shape, radius_m, *terms, name=None if name == fence_id else name)
 
 
@@ -236,6 +236,14 @@ def _radius_m(written: object) -> float:
     if not 0 < radius_m <= _HALF_WAY_ROUND_M:
         raise UserError(f"radius must be above 0 and at most 20,000 km, in metres, not {str(written)[:40]!r}")
     return radius_m
+
+
+def _identifier(written: object, name: str) -> str | None:
+    if written is None or written == "":
+        return None
+    if not 0 < len(found := values.identifier(written) or "") <= limits.ID_CHARACTERS:
+        raise UserError(f"{name} must be one id of up to {limits.ID_CHARACTERS} characters")
+    return found
 
 
 def _amount(given: Mapping[str, object], name: str) -> float | None:

@@ -11,7 +11,7 @@ from fleetstream.encoding.json_columns import iso_times, joined, json_values, li
 from fleetstream.live.outputs import ROWS
 
 Item = dict[str, Any]
-BY_VEHICLE = "by-vehicle"
+BY_VEHICLE, EXPIRES_AT = "by-vehicle", "expires_at"
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class Table:
 
 
 TABLES = {
+    "owners": Table("owners", "deviceId", "timestamp"),
     "fixes": Table(
         "vehicle-fixes",
         "deviceId",
@@ -62,6 +63,8 @@ TABLES = {
 }
 # The items of TABLES["fixes"] again, by span.
 SPAN_FIXES = Table("fixes", "spanId", "timestamp")
+# Our own: tombstones, what writers tell each other, and the ledger if there is no Parquet history.
+NOTES = Table("notes", "shelf", "name")
 
 
 def items(table: str, rows: pa.Table) -> Iterator[Item]:
@@ -78,6 +81,17 @@ def items(table: str, rows: pa.Table) -> Iterator[Item]:
         columns["spanId"] = columns["span_id"]
     for values in zip(*columns.values(), strict=True):
         yield {name: value for name, value in zip(columns, values, strict=True) if value}
+
+
+def rows_of(found: list[Item], schema: pa.Schema) -> pa.Table:
+    return pa.table([_column(found, field) for field in schema], schema=schema)
+
+
+def _column(found: list[Item], field: pa.Field) -> pa.Array:
+    values = [next(iter(item[field.name].values())) if field.name in item else None for item in found]
+    if pa.types.is_list(field.type):
+        return pa.array([texts and [text["S"] for text in texts] for texts in values], field.type)
+    return pa.array(values, pa.bool_() if pa.types.is_boolean(field.type) else pa.string()).cast(field.type)
 
 
 def _values(column: pa.Array | pa.ChunkedArray) -> list[dict[str, Any] | None]:

@@ -4,9 +4,9 @@ from typing import Any
 
 from fleetstream.clients import aws
 from fleetstream.errors import UserError
-from fleetstream.stores.dynamodb.layout import SPAN_FIXES, TABLES, Table
+from fleetstream.stores.dynamodb.layout import NOTES, SPAN_FIXES, TABLES, Table
 
-ALL = (SPAN_FIXES, *TABLES.values())
+ALL = (SPAN_FIXES, *TABLES.values(), NOTES)
 
 
 def missing_tables(client: Any, prefix: str) -> list[Table]:

@@ -21,10 +21,17 @@ _SMALL_BYTES, _LARGEST_BYTES = 200_000, 24_000_000
 _GRACE_S = 30  # a reader that listed the merged files has this long to open them
 _IDLE_S = 300
 _PASS_EVERY_S = 5
+# Held while files are merged, or lose rows: a merge could bring back what was just removed.
+REWRITING = threading.Lock()
 
 
 def compact(folder: HistoryFolder, table: str, date: str, writer: int, now_s: float) -> bool:
     """One pass over a writer's files of one date. Returns whether there may be more to do later."""
+    with REWRITING:
+        return _compact(folder, table, date, writer, now_s)
+
+
+def _compact(folder: HistoryFolder, table: str, date: str, writer: int, now_s: float) -> bool:
     files = [file for file in folder.files(table, date) if file.writer == writer]
     standing = list(uncovered(files))
     for file in files:
@@ -110,6 +117,8 @@ class Compactor:
                 due = {
                     work for work in due if self._closed.is_set() or compact(self._folder, *work, time.time())
                 }
+            except FileNotFoundError:  # it has expired
+                pass
             except (OSError, pa.ArrowException) as error:
                 _log.warning("compacting the history failed, and will be tried again: %s", error)
             with self._lock:

@@ -3,7 +3,8 @@
 import json
 import os
 import re
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -22,6 +23,7 @@ from fleetstream.settings.stores import AwsSettings
 FORMAT_VERSION = 1
 _NAME = re.compile(r"/date=([^/]+)/(\d+)-(\d+)\.parquet$")
 _ROW_GROUP_ROWS, _FILES_REMEMBERED = 32_768, 20_000
+_LONGEST_WRITE_S = 5
 
 
 @dataclass(frozen=True, order=True)
@@ -60,7 +62,7 @@ class Bounds(NamedTuple):
 class HistoryFolder:
     def __init__(self, path: str, aws: AwsSettings) -> None:
         self.name = path
-        self.bounds = lru_cache(_FILES_REMEMBERED)(self._bounds)  # a file never changes
+        self.bounds = lru_cache(_FILES_REMEMBERED)(self._bounds)  # one that is written anew has another size
         self._local = not path.startswith("s3://")
         if self._local:
             self._root, self._fs = str(Path(path).resolve()), fs.LocalFileSystem()
@@ -86,8 +88,7 @@ class HistoryFolder:
             )
 
     def dates(self, table: str) -> list[str]:
-        found = self._fs.get_file_info(fs.FileSelector(f"{self._root}/{table}", allow_not_found=True))
-        return sorted(info.base_name[5:] for info in found if info.base_name.startswith("date="))
+        return sorted(name[5:] for name in self.names_in(table) if name.startswith("date="))
 
     def files(self, table: str, date: str) -> list[HistoryFile]:
         selector = fs.FileSelector(f"{self._root}/{table}/date={date}", allow_not_found=True)
@@ -98,27 +99,71 @@ class HistoryFolder:
         )
 
     def write(self, table: str, date: str, first: int, last: int, rows: pa.Table) -> None:
+        self.write_parts(table, date, first, last, rows.schema, [rows])
+
+    def write_parts(
+        self, table: str, date: str, first: int, last: int, schema: pa.Schema, parts: Iterable[pa.Table]
+    ) -> None:
         sink = pa.BufferOutputStream()
-        pq.write_table(rows, sink, _ROW_GROUP_ROWS, **parquet_options(rows.schema))
+        with pq.ParquetWriter(sink, schema, **parquet_options(schema)) as writer:
+            for rows in parts:
+                writer.write_table(rows, _ROW_GROUP_ROWS)
         self._put(f"{self._root}/{table}/date={date}/{first}-{last}.parquet", sink.getvalue())
 
     @contextmanager
     def open(self, file: HistoryFile) -> Iterator[pq.ParquetFile]:
-        """Raises FileNotFoundError if it has gone, or goes while it is read."""
+        """Raises FileNotFoundError if it goes, or loses rows, between being listed and being read."""
         with self._noticing_if_gone(file):
-            yield pq.ParquetFile(self._fs.open_input_file(file.path))
+            if (opened := self._fs.open_input_file(file.path)).size() != file.size:
+                raise FileNotFoundError(file.path)
+            yield pq.ParquetFile(opened)
 
     def delete(self, file: HistoryFile) -> None:
         with suppress(FileNotFoundError), self._noticing_if_gone(file):
             self._fs.delete_file(file.path)
+
+    def delete_unfinished(self, table: str, date: str) -> None:
+        """What a crash left half written."""
+        for path in Path(self._root, table, f"date={date}").glob(".*.unfinished") if self._local else ():
+            with suppress(FileNotFoundError):
+                if path.stat().st_mtime < time.time() - _LONGEST_WRITE_S:
+                    path.unlink()
+
+    def tidy(self, table: str, date: str) -> None:
+        """Removes the date's folder if it has no files. On S3 a folder is an object, which is left."""
+        self.delete_unfinished(table, date)
+        if self._local:
+            with suppress(OSError):
+                Path(self._root, table, f"date={date}").rmdir()
+
+    def put_record(self, path: str, record: bytes) -> None:
+        self._put(f"{self._root}/{path}", pa.py_buffer(record))
+        if self._local:  # a caller has been told that it is durable, so its name must be too
+            for folder in list(Path(path).parents)[:3]:
+                descriptor = os.open(Path(self._root, folder), os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+
+    def record(self, path: str) -> bytes | None:
+        try:
+            with self._fs.open_input_stream(f"{self._root}/{path}") as file:
+                return bytes(file.read())
+        except FileNotFoundError:
+            return None
+
+    def names_in(self, path: str) -> list[str]:
+        found = self._fs.get_file_info(fs.FileSelector(f"{self._root}/{path}", allow_not_found=True))
+        return [info.base_name for info in found]
 
     @contextmanager
     def _noticing_if_gone(self, file: HistoryFile) -> Iterator[None]:
         """S3's error for that is of the same class as any other."""
         try:
             yield
-        except OSError:
-            if self._fs.get_file_info(file.path).type == fs.FileType.NotFound:
+        except (OSError, pa.ArrowInvalid):
+            if self._fs.get_file_info(file.path).size != file.size:
                 raise FileNotFoundError(file.path) from None
             raise
 
@@ -141,7 +186,7 @@ class HistoryFolder:
             return
         target = Path(path)
         target.parent.mkdir(parents=True, exist_ok=True)
-        unfinished = target.with_name(f".{target.stem}.unfinished")
+        unfinished = target.with_name(f".{target.stem}.{os.getpid()}.unfinished")
         with unfinished.open("wb") as file:
             file.write(data)
             file.flush()

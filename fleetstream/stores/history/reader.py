@@ -25,6 +25,7 @@ class Selection:
     end_ms: int = FOREVER
     vehicle_id: str | None = None
     columns: Sequence[str] | None = None  # at least these
+    among: Sequence[str] | None = None  # vehicles
 
 
 def current_rows(
@@ -42,7 +43,7 @@ def dates_within(folder: HistoryFolder, table: str, selection: Selection) -> lis
         begins = int(np.datetime64(date, "ms").astype(np.int64))
         return selection.start_ms < begins + DAY_MS and begins < selection.end_ms
 
-    return list(filter(overlaps, folder.dates(table)))
+    return [date for date in folder.dates(table) if overlaps(date) or not ROWS[table].is_by_date]
 
 
 def rows_of_date(folder: HistoryFolder, table: str, date: str, selection: Selection) -> pa.Table | None:
@@ -53,7 +54,7 @@ def rows_of_date(folder: HistoryFolder, table: str, date: str, selection: Select
             for part in _selected(folder, table, file, selection)
         ]
 
-    if not (parts := _despite_compaction(selected, date)):
+    if not (parts := despite_compaction(selected, date)):
         return None
     rows = newest_revisions(table, parts)
     return rows.filter(pc.invert(rows["retracted"]))
@@ -63,23 +64,25 @@ def _selected(
     folder: HistoryFolder, table: str, file: HistoryFile, selection: Selection
 ) -> Iterator[pa.Table]:
     """Merged files are sorted by vehicle, so their statistics rule out most of them."""
-    kind, vehicle_id = ROWS[table], selection.vehicle_id
+    kind = ROWS[table]
+    wanted = selection.among if selection.vehicle_id is None else [selection.vehicle_id]
     columns = selection.columns and list({*selection.columns, *kind.key, kind.time, *VERSION.names})
+    names: Sequence[str | None] = [None] if wanted is None else wanted
     groups = [
         group
         for group, bounds in enumerate(folder.bounds(file, kind.time))
-        if bounds.may_hold(selection.start_ms, selection.end_ms, vehicle_id)
+        if any(bounds.may_hold(selection.start_ms, selection.end_ms, name) for name in names)
     ]
     if not groups:
         return
     with folder.open(file) as opened:
         for group in groups:
-            if vehicle_id is not None:
+            if wanted is not None:
                 ids = opened.read_row_group(group, ["vehicle_id"], use_threads=False)[0]
-                if not pc.any(its_own := pc.equal(ids, vehicle_id)).as_py():
+                if not pc.any(its_own := pc.is_in(ids, pa.array(wanted, pa.string()))).as_py():
                     continue
             rows = opened.read_row_group(group, columns, use_threads=False)
-            rows = rows if vehicle_id is None else rows.filter(its_own)
+            rows = rows if wanted is None else rows.filter(its_own)
             time = millis_of(rows[kind.time])
             yield rows.filter((time >= selection.start_ms) & (time < selection.end_ms))
 
@@ -115,7 +118,7 @@ def aborted_rows(
                 rows = absent(table, rows, absent(table, both, those_aborted(both)))
         return [rows]
 
-    parts = [part for date in folder.dates(table) for part in _despite_compaction(of_date, date)]
+    parts = [part for date in folder.dates(table) for part in despite_compaction(of_date, date)]
     return pa.concat_tables(parts, promote_options="default") if parts else None
 
 
@@ -128,7 +131,7 @@ def written_since(folder: HistoryFolder, table: str, revision: int) -> Iterator[
         return [part.filter(part["revision"].to_numpy() >= revision) for part in parts]
 
     for date in sorted(folder.dates(table)):
-        if parts := [part for part in _despite_compaction(of_date, date) if len(part)]:
+        if parts := [part for part in despite_compaction(of_date, date) if len(part)]:
             yield newest_revisions(table, parts)
 
 
@@ -143,7 +146,7 @@ def newest_revisions(table: str, parts: list[pa.Table]) -> pa.Table:
     return last_of_each_key(table, rows.take(np.argsort(rows["revision"].to_numpy(), kind="stable")))
 
 
-def _despite_compaction(read: Callable[[str], _T], date: str) -> _T:
+def despite_compaction(read: Callable[[str], _T], date: str) -> _T:
     """A file that has gone since it was listed is now part of another."""
     for _ in range(5):
         try:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from fleetstream.live.outputs import ROWS
-from fleetstream.rules.arrays import millis_of
+from fleetstream.rules.arrays import Ints, millis_of
 from fleetstream.stores.history.folder import HistoryFolder
 
 DAY_MS = 86_400_000
@@ -16,11 +16,16 @@ def date_of(time_ms: int) -> str:
     return str(np.datetime64(time_ms // DAY_MS, "D"))
 
 
+def days_of(table: str, rows: pa.Table) -> Ints:
+    """Since 1970. A table that is not kept by date is all in the first."""
+    return millis_of(rows[ROWS[table].time]) // DAY_MS * ROWS[table].is_by_date
+
+
 def write_rows(folder: HistoryFolder, tables: Mapping[str, pa.Table]) -> list[tuple[str, str]]:
     """All rows of a table have one revision. Returns the table and date of each file written."""
     written = []
     for name, rows in tables.items():
-        day, revision = millis_of(rows[ROWS[name].time]) // DAY_MS, rows["revision"][0].as_py()
+        day, revision = days_of(name, rows), rows["revision"][0].as_py()
         days = np.unique(day).tolist()
         for one in days:
             date = date_of(one * DAY_MS)

@@ -7,7 +7,7 @@ import msgspec
 
 from fleetstream.live.outputs import OFFLINE
 from fleetstream.stores.raw import read_members
-from fleetstream.stores.versions import NO_VERSION
+from fleetstream.stores.versions import NO_VERSION, time_of
 
 NOTES = "fleetstream"
 _KEYWORD = {"type": "keyword", "ignore_above": 1024}
@@ -76,6 +76,14 @@ class Document(msgspec.Struct):
         notes.position_stamp = max(notes.position_stamp, position)
         notes.status_stamp, notes.silent_since = max(notes.status_stamp, status), since
         return True
+
+    def is_within(self, start_ms: int, end_ms: int) -> bool:
+        """Whether its position or its status is of that time, or it has neither."""
+        stamps = self.notes.position_stamp, self.notes.status_stamp
+        times = [time_of(stamp) for stamp in stamps if stamp != NO_VERSION]
+        if times and "location" in self.fields:
+            times.append(int(float(bytes(self.fields["timestamp"]))))
+        return not times or any(start_ms <= time_ms < end_ms for time_ms in times)
 
     def source(self, vehicle_id: str, ttl_ms: int) -> bytes:
         silent = self.notes.silent_since is not None

@@ -26,7 +26,7 @@ LAYOUT = Key("fleetstream:layout", "string")
 MOVER = Key("fleetstream:mover", "string")
 FENCES = Key("{fleetstream}:fences", "hash")
 FENCE_IDS = Key("{fleetstream}:fence-ids", "zset")
-LAST_OWNERS = Key("{fleetstream}:last-owners", "hash")  # of removed vehicles; empty for none
+LAST_OWNERS = Key("{fleetstream}:last-owners", "hash")  # of removed vehicles, and claims; empty for none
 
 # In the order that vehicles.lua takes them.
 OF_VEHICLES = (LOCATIONS, TTLS, RAW, STATUS, UPDATED, VERSIONS, REMOVED, POLAR)

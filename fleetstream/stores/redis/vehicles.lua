@@ -1,4 +1,4 @@
--- Applies one chunk of positions, statuses or silences. A vehicle comes at most once in it.
+-- Applies one chunk of positions, statuses, silences or erased ranges. Only in the last may a vehicle come twice.
 --
 -- VERSIONS holds, for each vehicle, the version of its position, the version of its status, and a mark:
 --   nothing      it is heard from
@@ -176,6 +176,30 @@ function actions.silent()
     end
   end
   forget_removed(rows.since[1] - options.horizon_ms)
+end
+
+function actions.erased()
+  for i, id in ipairs(ids) do
+    local position_version, status_version = parts(i)
+    local raw = call('HGET', RAW, id)
+    local fix_time = raw and string.match(raw, '"timestamp":(.-),')
+    local is_erased = false
+    for _, time in ipairs({time_of(position_version), time_of(status_version), fix_time or nil}) do
+      time = tonumber(time)
+      is_erased = is_erased
+        or time > -options.time_offset and tonumber(rows.start_ms[i]) <= time and time < tonumber(rows.end_ms[i])
+    end
+    -- One that was only ever said to be silent has no time at all.
+    if is_erased or position_version == NO_VERSION and status_version == NO_VERSION then
+      for _, key in ipairs({LOCATIONS, TTLS, REMOVED}) do
+        call('ZREM', key, id)
+      end
+      for _, key in ipairs({RAW, STATUS, UPDATED, VERSIONS}) do
+        call('HDEL', key, id)
+      end
+      call('SREM', POLAR, id)
+    end
+  end
 end
 
 actions[action]()

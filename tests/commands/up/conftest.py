@@ -8,7 +8,7 @@ import pytest
 from testbed.command import Running
 from testbed.http import HttpServer
 from testbed.process import free_port
-from tests.support.service import KEY, KEYS, Service
+from tests.support.service import JWT_SECRET, KEY, KEYS, Service
 
 
 @pytest.fixture(scope="package")
@@ -28,6 +28,7 @@ def service(tmp_path_factory, opensearch_server, webhook):
     settings = {
         "api_key": KEY,
         "api.keys": json.dumps(list(KEYS.values())),
+        "api.jwt_secret": JWT_SECRET,
         "live.ttl": "1h",
         "opensearch.url": opensearch_server.url,
         "opensearch.index": "service",

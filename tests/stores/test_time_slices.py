@@ -1,10 +1,10 @@
 import pyarrow as pa
 import pytest
 
-from fleetstream.operators.time_slices import TimeSlicer
 from fleetstream.rules.arrays import millis_of
 from fleetstream.rules.schema import FIX
 from fleetstream.rules.screening import screen
+from fleetstream.stores.time_slices import TimeSlicer
 from tests.support.fleets import NOW, random_fleet, readings
 
 

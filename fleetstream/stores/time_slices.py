@@ -1,4 +1,4 @@
-"""Puts any number of fixes in slices of time, in bounded memory."""
+"""Puts any number of rows in slices of time, in bounded memory."""
 
 import tempfile
 from collections.abc import Iterator
@@ -17,17 +17,18 @@ SLICE_ROWS = 400_000
 class TimeSlicer:
     """What fits in one slice stays in memory. More is written out in sorted blocks, and merged."""
 
-    def __init__(self, schema: pa.Schema, slice_rows: int = SLICE_ROWS) -> None:
-        self._schema, self._slice_rows = schema, slice_rows
+    def __init__(self, schema: pa.Schema, slice_rows: int = SLICE_ROWS, by: str = "time") -> None:
+        """`by` may be any column of times or whole numbers."""
+        self._schema, self._slice_rows, self._by = schema, slice_rows, by
         self._buffer: list[pa.Table] = []
         self._buffered = 0
         self._file: IO[bytes] | None = None
         self._blocks: list[tuple[int, int, int]] = []  # first time, offset, length
         self._vehicle_ids = pa.array([], pa.string())
 
-    def add(self, fixes: pa.Table) -> None:
-        self._buffer.append(fixes)
-        self._buffered += len(fixes)
+    def add(self, rows: pa.Table) -> None:
+        self._buffer.append(rows)
+        self._buffered += len(rows)
         if self._buffered > self._slice_rows:
             self._spill()
 
@@ -36,7 +37,7 @@ class TimeSlicer:
         return pc.unique(pa.chunked_array([self._vehicle_ids, *chunks]))
 
     def slices(self) -> Iterator[pa.Table]:
-        """Fixes of one time are in one slice."""
+        """Rows of one time are in one slice."""
         if self._file is None:
             yield self._drained()
             return
@@ -50,11 +51,11 @@ class TimeSlicer:
                 self._buffer.append(unpack(file.read(length), self._schema))
                 loaded += len(self._buffer[-1])
                 if loaded >= self._slice_rows or next_time == FOREVER:
-                    fixes, loaded = self._drained(), 0
-                    complete = millis_of(fixes["time"]) < next_time
-                    self._buffer.append(fixes.filter(~complete))
-                    fixes = fixes.filter(complete)
-                    yield fixes
+                    rows, loaded = self._drained(), 0
+                    complete = millis_of(rows[self._by]) < next_time
+                    self._buffer.append(rows.filter(~complete))
+                    rows = rows.filter(complete)
+                    yield rows
 
     def _drained(self) -> pa.Table:
         tables, self._buffer, self._buffered = self._buffer, [], 0
@@ -63,10 +64,10 @@ class TimeSlicer:
     def _spill(self) -> None:
         self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 (closed by `slices`)
         self._vehicle_ids = self.vehicle_ids()
-        fixes = self._drained()
-        time = millis_of(fixes["time"])
+        rows = self._drained()
+        time = millis_of(rows[self._by])
         order, block_rows = np.argsort(time), max(1, self._slice_rows // 64)
-        for start in range(0, len(fixes), block_rows):
-            block = pack(fixes.take(order[start : start + block_rows]))
+        for start in range(0, len(rows), block_rows):
+            block = pack(rows.take(order[start : start + block_rows]))
             self._blocks.append((int(time[order[start]]), self._file.tell(), len(block)))
             self._file.write(block)
