@@ -9,6 +9,7 @@ from fleetstream.errors import UserError
 from fleetstream.jobs.replay import replay_splits
 from fleetstream.report.page import write_report
 from fleetstream.report.summary import Summary
+from fleetstream.report.tiles import tiles_of
 from fleetstream.rules.schema import TABLES
 from fleetstream.runtime.bounded import BoundedRun
 from fleetstream.runtime.site import Site
@@ -55,7 +56,7 @@ def replay_files(
         summary = _summary(planned.sources, totals)
         if not summary.fixes:
             raise UserError(_nothing_usable(summary, directory))
-        write_report(directory, summary, rulebook.fences)
+        write_report(directory, summary, rulebook.fences, tiles=tiles_of(settings.api))
         if as_csv:
             for table in TABLES:
                 convert_to_csv(directory / table)

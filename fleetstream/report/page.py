@@ -8,20 +8,26 @@ from fleetstream.report.budget import Budget
 from fleetstream.report.bundle import asset, bundled
 from fleetstream.report.content import gather
 from fleetstream.report.summary import Summary
+from fleetstream.report.tiles import OPENSTREETMAP, Tiles
 from fleetstream.rules.fence import Fence
 
 _SCRIPTS = (
-    *("data", "format", "dom", "table", "tracks", "stops", "map"),
+    *("data", "format", "dom", "table", "tracks", "stops", "streets", "map"),
     *("chart", "alerts", "trips", "overview", "main"),
 )
 _DEFAULT_BUDGET = Budget()
 
 
 def write_report(
-    directory: Path, summary: Summary, fences: Sequence[Fence], budget: Budget = _DEFAULT_BUDGET
+    directory: Path,
+    summary: Summary,
+    fences: Sequence[Fence],
+    budget: Budget = _DEFAULT_BUDGET,
+    tiles: Tiles = OPENSTREETMAP,
 ) -> Path:
     scripts = (asset(f"{name}.js") for name in _SCRIPTS)
-    page = bundled(asset("page.html"), asset("page.css"), scripts, gather(directory, summary, fences, budget))
+    content = gather(directory, summary, fences, budget) | {"tiles": tiles._asdict()}
+    page = bundled(asset("page.html"), asset("page.css"), scripts, content, tile_hosts=tiles.hosts)
     path, partial = directory / "report.html", directory / ".report.html.partial"
     try:
         partial.write_text(page, encoding="utf-8")

@@ -32,6 +32,8 @@ class ApiSettings(Section):
     jwt_owner_claim: str = "owner"
     tile_url: str | None = Field(default=None, pattern=r"^https?://[\w.{}:-]+/\S*$")
     tile_credit: str = ""
+    geocoder_url: SecretStr | None = None
+    geocoder_requests_per_s: float = Field(default=1, ge=0.01)
 
     @model_validator(mode="after")
     def _keys_differ(self) -> Self:

@@ -1,72 +1,88 @@
 // Keeps the page up with the fleet.
 
-const WORLD = { west: -180, south: -90, east: 180, north: 90, count: 20_000 };
 const EVENT_TABLES = ["fence_events", "idling_events", "vehicle_events", "status_events"];
 const NOT_OFFERED = 4501; // a close code
+const ROLL_EVERY_MS = 60_000, FIRST_EVENTS = 1000, POLLED_EVENTS = 100;
 const troubles = new Map();
 
 function showStatus(what, trouble) {
   if (trouble) troubles.set(what, trouble);
   else troubles.delete(what);
-  byId("status").textContent = [...troubles.values()][0] ?? "Live";
+  setText(byId("status"), [...troubles.values()][0] ?? "Live");
   byId("status").classList.toggle("trouble", troubles.size > 0);
 }
 
+// Text that is set again is read out again, and loses its selection.
+function setText(element, text) {
+  if (element.textContent !== text) element.textContent = text;
+}
+
 const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+const reported = (what, work) => work.then(() => showStatus(what), (error) => showStatus(what, error.message));
 
 // For as long as the page is open, but not while it is hidden.
 async function every(pauseMs, work) {
   for (;;) {
     await new Promise(requestAnimationFrame);
-    await work().then(() => showStatus(work), (error) => showStatus(work, error.message));
+    await reported(work, work());
     await pause(pauseMs);
   }
 }
 
-const fromRaw = ({ driverId, timestamp, latitude, longitude, ...rest }) =>
-  ({ ...rest, vehicle_id: driverId, time: timestamp, lat: latitude, lon: longitude });
+const withTime = (row) => Object.assign(row, { time: Date.parse(row.time) });
 
-async function loadEvents(service, { onStoredEvents }) {
-  const from = Date.now() - 3_600_000;
-  const query = { from: new Date(from).toISOString(), to: new Date(Date.now() + 60_000).toISOString(), limit: MOST_EVENTS };
+// Every vehicle, offline ones too.
+async function loadRoll(service, page) {
+  const asked = performance.now(), present = new Set();
+  for (let cursor = {}; cursor; ) {
+    const { items, next, time } = await service.call("vehicles", { query: { ...cursor, limit: 10_000 } });
+    for (const item of items) present.add(item.vehicle_id);
+    page.onRoll(items.map(withTime), asked, Date.parse(time));
+    cursor = next === null ? undefined : { cursor: next };
+  }
+  page.onWholeRoll(present, asked);
+}
+
+function loadEvents(service, page, limit) {
+  const from = page.now() - 3_600_000;
+  const query = { from: new Date(from).toISOString(), to: new Date(page.now() + 60_000).toISOString(), limit };
   const load = async (list) => {
     const { items } = await service.call(`fleet/${list}`, { query });
-    onStoredEvents(list, items, items.length < MOST_EVENTS ? from : Date.parse(items.at(-1).time));
+    page.onStoredEvents(list, items, items.length < limit ? from : Date.parse(items.at(-1).time));
   };
-  await Promise.all(["fence-events", "events"].map(load)).then(
-    () => showStatus(loadEvents),
-    (error) => showStatus(loadEvents, error.message),
-  );
+  return reported(loadEvents, Promise.all(["fence-events", "events"].map(load)));
+}
+
+// No fix tells of a vehicle that was erased or has changed hands, so the roll is read again now and then.
+async function catchUp(socket, service, page) {
+  await loadRoll(service, page);
+  showStatus(followFleet);
+  // The history is written every few seconds, so it may not yet have what came just before.
+  loadEvents(service, page, FIRST_EVENTS).then(() => pause(6000)).then(() => loadEvents(service, page, FIRST_EVENTS));
+  for (;;) {
+    await pause(ROLL_EVERY_MS);
+    await new Promise(requestAnimationFrame);
+    if (socket.readyState !== WebSocket.OPEN) return;
+    await loadRoll(service, page);
+  }
 }
 
 // Until the socket closes. Gives the reason, and whether the service has no live rows to give.
 function listen(socket, service, page) {
-  const present = new Set();
-  let awaited; // how many of the current positions are still to come
+  let awaited = 2; // answers to its requests
   return new Promise((resolve) => {
     const ask = (request) => socket.send(JSON.stringify({ action: "subscribe", wholeFleet: true, ...request }));
     socket.onopen = () => {
       ask({ dataClass: "ad", tables: EVENT_TABLES });
-      ask({ dataClass: "ts", sampleRate: 1, current: true });
+      ask({ dataClass: "ts", sampleRate: 1 });
     };
     socket.onclose = ({ code, reason }) => resolve({ reason, isUnserved: code === NOT_OFFERED });
     socket.onmessage = ({ data }) => {
       const frame = JSON.parse(data);
-      if (frame.errorMessage || frame.warning) return resolve({ reason: frame.errorMessage, isUnserved: Boolean(frame.warning) });
-      if (frame.dataClass === "ad") return page.onEvents(frame.data);
-      if (frame.dataClass === "ts") {
-        for (const fix of frame.data) fix.time = Date.parse(fix.time);
-        if (frame.current) page.onPositions(frame.data);
-        else page.onFixes(frame.data);
-      }
-      if (frame.current === undefined) return;
-      for (const fix of frame.data ?? []) present.add(fix.vehicle_id);
-      awaited = frame.data ? awaited - frame.data.length : frame.current;
-      if (awaited > 0) return;
-      page.onFleet(present);
-      showStatus(followFleet);
-      // The history is written every few seconds, so it may not yet have what came just before.
-      loadEvents(service, page).then(() => pause(6000)).then(() => loadEvents(service, page));
+      if (frame.errorMessage || frame.warning) resolve({ reason: frame.errorMessage, isUnserved: Boolean(frame.warning) });
+      else if (frame.dataClass === "ad") page.onEvents(frame.data);
+      else if (frame.dataClass === "ts") page.onFixes(frame.data.map(withTime));
+      else if (frame.status === 201 && --awaited === 0) catchUp(socket, service, page).catch(({ message }) => resolve({ reason: message }));
     };
   }).finally(() => {
     socket.onmessage = null;
@@ -74,28 +90,25 @@ function listen(socket, service, page) {
   });
 }
 
-async function poll(service, page) {
-  const fixes = (await service.call("geotracking/driver-location/rectangle", { query: WORLD })).map(fromRaw);
-  page.onPositions(fixes);
-  page.onFleet(new Set(fixes.map((fix) => fix.vehicle_id)));
-  await loadEvents(service, page);
-}
-
 // It polls between attempts where nothing would be pushed: with no fan-out job, or on a Redis cluster.
 async function followFleet(service, page) {
   showStatus(followFleet, "Connecting…");
-  for (;;) {
+  for (let events = FIRST_EVENTS; ; ) {
+    let tookMs = 0;
     try {
       const { reason, isUnserved } = await listen(await service.socket(), service, page);
       if (reason && !isUnserved) throw new Error(reason);
       // A socket that was refused does not say why. A call does, and asks for another token if need be.
       if (!isUnserved) showStatus(followFleet, "Connecting…");
-      await poll(service, page);
+      const began = performance.now();
+      await loadRoll(service, page);
+      await loadEvents(service, page, events);
+      [events, tookMs] = [POLLED_EVENTS, performance.now() - began];
       showStatus(followFleet);
     } catch (error) {
       showStatus(followFleet, error.message);
     }
-    await pause(1000 + 500 * Math.random());
+    await pause(Math.min(Math.max(1000, tookMs), 10_000) + 500 * Math.random());
     await new Promise(requestAnimationFrame);
   }
 }

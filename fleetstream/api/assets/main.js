@@ -1,63 +1,109 @@
 // Puts the page together.
 
-const { tile_url, tile_credit, ttl_s } = JSON.parse(byId("content").textContent);
-const service = new Service(), clock = new Clock();
-const map = L.map("map", {
-  attributionControl: Boolean(tile_credit), preferCanvas: true, zoomAnimation: false, zoomSnap: 0.25, maxZoom: 19,
-}).setView([20, 0], 2);
-L.control.scale({ imperial: false }).addTo(map);
-if (tile_url) L.tileLayer(tile_url, { maxZoom: 19, attribution: html("span", {}, tile_credit).innerHTML }).addTo(map);
+const { tiles, ttl_s } = JSON.parse(byId("content").textContent);
+const service = new Service(), clock = new Clock(), link = new Link(followLink);
+const map = L.map("map", { attributionControl: false, preferCanvas: true, zoomAnimation: false, zoomSnap: 0.25, maxZoom: 19 }).setView([20, 0], 2);
+const streets = new Streets(map, tiles, (isOn) => remembered.set("streets", isOn ? "on" : "off"));
+const fleet = new Fleet(service, clock, ttl_s * 1000), vehicles = new VehicleLayer(fleet).addTo(map);
+const list = new VehicleList(fleet, link, (id) => choose(id, { view: "vehicle" }));
+const journey = new Journey(map, service, clock, fleet, (day) => link.set({ day }));
+const fences = new Fences(map, service, {
+  onClick: (id, { latlng, containerPoint }) => editor.isBusy || vehicles.near(containerPoint) || fences.tell(id, latlng, () => edit(id)),
+  onChoose: (id) => edit(id, { fits: true }),
+  onNames: () => feed.draw(),
+});
+const editor = new FenceEditor(map, service, fences, { onOpen: showDetail, onClose: showDetail, say });
+const feed = new EventFeed(clock, link, {
+  fenceNameOf: (id) => fences.nameOf(id),
+  isShown: (id) => list.hasLabels(fleet.vehicles.get(id)?.fix ?? {}),
+  onChoose: ({ vehicle_id, time }) => choose(vehicle_id, { view: "vehicle", day: DAY_FORMAT.format(Date.parse(time)) }),
+});
+let hasView = false, hasFleet = false, scale, hintTimer, cameFrom;
 
-const fleet = new VehicleLayer().addTo(map);
-const fences = new Fences(map, service, (point) => fleet.near(point));
-const journey = new Journey(map, service, clock, () => fleet.choose(undefined));
-const feed = new EventFeed(clock, (event) => goTo(event.vehicle_id));
-const fixesNow = () => [...fleet.vehicles.values()].map(({ fix }) => fix);
-let hasFitted = false, hasFleet = false;
-
-function choose(vehicleId, time) {
-  fleet.choose(vehicleId);
-  journey.open(vehicleId, time);
-  showFigures();
+// The panel has the fence that is being changed, or else the chosen vehicle.
+function showDetail() {
+  const isOpen = Boolean(editor.feature) || journey.vehicleId !== undefined, { activeElement } = document;
+  if (isOpen && !byId("detail").contains(activeElement)) cameFrom = activeElement;
+  byId("fence-form").hidden = !editor.feature;
+  byId("journey").hidden = Boolean(editor.feature) || journey.vehicleId === undefined;
+  document.body.classList.toggle("detailed", isOpen);
+  map.invalidateSize({ pan: false });
+  // The focus must not be left on what is no longer shown.
+  if (activeElement === document.body || activeElement.offsetParent === null) (isOpen ? byId("chosen") : cameFrom)?.focus({ preventScroll: true });
 }
 
-const lastKnown = (vehicleId) => service
-  .call(`geotracking/driver-location/id/${encodeURIComponent(vehicleId)}`, { query: { includeExpired: true } })
-  .then(fromRaw, () => ({}));
-
-// The page may never have had the fix before the one that was retracted, so it asks.
-async function takeBack(shown) {
-  const position = await lastKnown(shown.vehicle_id);
-  if (fleet.vehicles.get(shown.vehicle_id)?.fix !== shown) return;
-  if (isKnown(position.lat)) fleet.move([position], { mayGoBack: true });
-  else fleet.keepOnly(({ fix }) => fix !== shown);
+function choose(id, options) {
+  editor.close();
+  link.set({ vehicle: id, day: "" }, { isStep: id !== journey.vehicleId });
+  showVehicle(id, options);
 }
 
-// A vehicle that is off the map, or not on it yet, still has a last position and a history.
-async function goTo(vehicleId) {
-  const { lat, lon, time = Date.now() } = fleet.vehicles.get(vehicleId)?.fix ?? (await lastKnown(vehicleId));
-  hasFitted ||= isKnown(lat);
-  if (isKnown(lat)) map.setView([lat, lon], Math.max(map.getZoom(), 14), { animate: false });
-  choose(vehicleId, new Date(time));
+function showVehicle(id, { day, view } = {}) {
+  vehicles.choose((journey.vehicleId = id));
+  list.rows.mark(id);
+  showDetail();
+  if (id === undefined) return journey.close();
+  hasView ||= Boolean(view);
+  journey.open(id, { day, view }).then(() => (hasView &&= map.getZoom() > 2));
 }
 
-function fitFleet() {
-  const points = fixesNow().map(({ lat, lon }) => [lat, lon]);
+function edit(id, { fits = false } = {}) {
+  const { feature, layer } = fences.shown.get(id) ?? {};
+  if (!feature) return;
+  editor.open(feature);
+  if (fits) map.fitBounds(layer.getBounds(), { padding: [60, 60], maxZoom: 17, animate: false });
+}
+
+function followLink() {
+  const [id, day] = [link.get("vehicle") || undefined, isDay(link.get("day")) ? link.get("day") : undefined];
+  const [lat, lon, zoom] = link.get("at").split(",").map(parseFloat), hasPlace = [lat, lon, zoom].every(isKnown) && Math.abs(lat) <= 90;
+  list.follow(link);
+  feed.follow(link);
+  showTab(["fences", "events"].includes(link.get("tab")) ? link.get("tab") : "vehicles");
+  if (id !== journey.vehicleId || day !== journey.day) showVehicle(id, { day, view: hasPlace ? undefined : day ? "day" : "vehicle" });
+  if (hasPlace) map.setView([lat, lon], zoom, { animate: false });
+  hasView ||= hasPlace;
+}
+
+function showTab(name) {
+  document.body.dataset.tab = name;
+  for (const tab of byId("tabs").children) tab.ariaPressed = String(tab.value === name);
+}
+
+function fitFleet(among) {
+  const points = among.map(({ fix }) => [fix.lat, fix.lon]);
   if (points.length) map.fitBounds(points, { padding: [50, 50], maxZoom: 15, animate: false });
-  hasFitted ||= points.length > 0;
+  hasView ||= points.length > 0;
 }
 
-const describe = ({ state, speed_kmh, status, time }) =>
-  [state === "moving" ? speed(speed_kmh) : state, status, `at ${clock.second(time)}`].filter(Boolean).join(" · ");
+function say(text, forMs) {
+  clearTimeout(hintTimer);
+  Object.assign(byId("hint"), { textContent: text, hidden: !text });
+  if (forMs) hintTimer = setTimeout(() => say(""), forMs);
+}
 
-function showFigures() {
-  const counts = { moving: 0, idling: 0, stationary: 0 };
-  for (const fix of fixesNow()) counts[stateOf(fix)] = (counts[stateOf(fix)] ?? 0) + 1;
-  byId("counts").replaceChildren(...Object.entries(counts).map(([state, count]) =>
-    html("span", { class: "dot", style: `--tint: var(--${STATES[state]})` }, html("b", {}, whole(count)), ` ${state}`)));
-  byId("connect").hidden = !hasFleet || hasFitted || fleet.vehicles.size > 0;
-  const chosen = fleet.vehicles.get(fleet.chosen);
-  byId("now").textContent = chosen ? describe(chosen.fix) : "Not reporting";
+function showUnits(name) {
+  shownUnits.use(name);
+  byId("units").value = shownUnits.name;
+  scale?.remove();
+  scale = L.control.scale({ metric: shownUnits.name === "km", imperial: shownUnits.name === "mi" }).addTo(map);
+  if (journey.day) journey.draw();
+  editor.showFigures();
+  fences.list();
+  showFleet();
+}
+
+// Not for each frame of fixes, since it goes through the whole fleet.
+function showFleet() {
+  fleet.age();
+  list.update();
+  feed.draw();
+  journey.showNow();
+  byId("connect").hidden = !hasFleet || fleet.vehicles.size > 0;
+  if (hasView || !hasFleet) return;
+  // A van that was sold abroad long ago is not what the first view is for.
+  const shown = list.byName.filter(({ isShown }) => isShown), online = shown.filter(({ state }) => state !== "offline");
+  fitFleet(online.length ? online : shown);
 }
 
 // Not with the page's own key, which may do more than a phone should, and would be on show.
@@ -67,47 +113,80 @@ byId("loopback").hidden = !/^(localhost|127\.[\d.]+|\[::1\]|0\.0\.0\.0)$/.test(l
 
 const hover = L.tooltip({ direction: "top", offset: [0, -10] });
 map.on("mousemove", ({ containerPoint, latlng }) => {
-  const fix = !fences.sketch && fleet.near(containerPoint);
-  if (fix) hover.setLatLng(latlng).setContent(tooltip(fix.vehicle_id, describe(fix))).addTo(map);
+  const vehicle = !editor.isBusy && vehicles.near(containerPoint);
+  if (vehicle) hover.setLatLng(latlng).setContent(tooltip(vehicle.id, fleet.describe(vehicle))).addTo(map);
   else hover.remove();
 });
 map.on("mouseout", () => hover.remove());
 map.on("click", ({ containerPoint }) => {
-  const fix = !fences.sketch && fleet.near(containerPoint);
-  if (fix) choose(fix.vehicle_id, fix.time);
+  const vehicle = !editor.isBusy && vehicles.near(containerPoint);
+  hover.remove();
+  if (vehicle) choose(vehicle.id);
 });
-byId("fit").onclick = fitFleet;
-byId("find").oninput = ({ target }) => {
-  const matches = [...fleet.vehicles.keys()].filter((id) => id.toLowerCase().includes(target.value.toLowerCase()));
-  byId("vehicle-ids").replaceChildren(...matches.sort().slice(0, 20).map((id) => html("option", { value: id })));
-};
-byId("find").onsubmit = (event) => {
-  event.preventDefault();
-  if (event.target.vehicle.value) goTo(event.target.vehicle.value);
-};
+map.on("moveend", () => {
+  const { lat, lng } = map.getCenter();
+  if (map.getZoom() !== 2) link.set({ at: `${lat.toFixed(5)},${lng.toFixed(5)},${map.getZoom()}` });
+});
+new ResizeObserver(() => map.invalidateSize({ pan: false })).observe(byId("map"));
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => [fences.paint(), journey.draw(), vehicles.redraw()]);
 
-every(10_000, () => fences.load());
+byId("fit").onclick = () => fitFleet(list.byName.filter(({ isShown }) => isShown));
+byId("copy-link").onclick = async () => say(await link.copy(), 4000);
+byId("close-journey").onclick = () => choose(undefined);
+byId("units").onchange = ({ target }) => {
+  remembered.set("units", target.value);
+  showUnits(target.value);
+};
+addEventListener("storage", () => showUnits(remembered.get("units")));
+for (const tab of byId("tabs").children) {
+  tab.onclick = () => {
+    showTab(tab.value);
+    link.set({ tab: tab.value === "vehicles" ? "" : tab.value });
+  };
+}
+addEventListener("keydown", (event) => {
+  const { key, target } = event;
+  if (byId("sign-in").open || event.ctrlKey || event.metaKey) return;
+  if (key === "Escape" && editor.isBusy) editor.close();
+  else if (key === "Escape" && journey.vehicleId !== undefined && !(target.type === "search" && target.value)) choose(undefined);
+  else if (key === "/" && !target.matches("input:not([type=range])")) {
+    byId("tabs").firstElementChild.click();
+    if (byId("find").offsetParent === null) choose(undefined);
+    byId("find").elements.q.select();
+    byId("find").elements.q.focus();
+    event.preventDefault();
+  }
+});
+
+followLink();
+showUnits(remembered.get("units"));
+// A tile server that the operator named is there to be used. OpenStreetMap waits to be asked.
+streets.show((remembered.get("streets") ?? (tiles.is_openstreetmap ? "off" : "on")) === "on");
 followFleet(service, {
+  now: () => fleet.now(),
   onFixes(fixes) {
-    fleet.move(fixes.filter((fix) => !fix.retracted));
-    fleet.retract(fixes.filter((fix) => fix.retracted)).forEach(takeBack);
+    fleet.takeFixes(fixes.filter((fix) => !fix.retracted));
+    fleet.retract(fixes.filter((fix) => fix.retracted));
   },
-  onPositions: (positions) => fleet.move(positions, { mayGoBack: true }),
-  onStoredEvents: (list, events, since) => feed.addStored(list, events, since),
-  onFleet(vehicleIds) {
-    fleet.keepOnly(({ fix }) => vehicleIds.has(fix.vehicle_id));
+  onRoll(positions, asked, time) {
+    // The answer's age says nothing of the clocks.
+    fleet.clockAheadMs = Math.abs(time - Date.now()) > OLDEST_ROLL_MS ? time - Date.now() : 0;
+    fleet.takeStored(positions, asked);
+  },
+  onWholeRoll(ids, asked) {
+    fleet.keepOnly((vehicle) => ids.has(vehicle.id) || fleet.isFresh(vehicle, asked) || vehicle.id === journey.vehicleId);
+    // It may be only in the history, or be gone.
+    if (fleet.vehicles.has(journey.vehicleId) && !ids.has(journey.vehicleId)) fleet.lookUp(journey.vehicleId).catch(() => {});
     hasFleet = true;
-    showFigures();
+    showFleet();
   },
+  onStoredEvents: (table, events, since) => feed.addStored(table, events, since),
   onEvents(events) {
     feed.add(events);
-    for (const { vehicle_id, status, time } of events) if (status) fleet.setStatus(vehicle_id, status, Date.parse(time));
+    for (const { vehicle_id, status, time, retracted } of events) if (status && !retracted) fleet.setStatus(vehicle_id, status, Date.parse(time));
   },
 });
-// Not for each frame of fixes, since these go through the whole fleet.
-every(500, async () => {
-  // A late fix can put a vehicle on the map after its OFFLINE event.
-  fleet.keepOnly(({ heard }) => performance.now() - heard < (ttl_s + 15) * 1000);
-  if (!hasFitted) fitFleet();
-  showFigures();
-});
+every(10_000, () => fences.load());
+every(500, async () => showFleet());
+every(500, () => journey.refresh());
+every(500, () => list.findParked());

@@ -2,11 +2,16 @@
 
 class Service {
   constructor() {
-    const linked = new URLSearchParams(location.hash.slice(1)).get("key");
-    if (linked) {
-      sessionStorage.apiKey = linked;
-      history.replaceState(null, "", location.pathname);
-    }
+    this.takeKeyFromLink();
+    addEventListener("hashchange", () => this.takeKeyFromLink());
+  }
+
+  takeKeyFromLink() {
+    const linked = new URLSearchParams(location.hash.slice(1));
+    if (!linked.get("key")) return;
+    sessionStorage.apiKey = linked.get("key");
+    linked.delete("key");
+    history.replaceState(null, "", location.pathname + (`${linked}` && `#${linked}`));
   }
 
   async key(refusal) {
@@ -17,7 +22,7 @@ class Service {
     return sessionStorage.apiKey;
   }
 
-  // Throws an error with the service's own words.
+  // Throws an error with the service's own words, and its `status`.
   async call(path, { query = {}, method = "GET", body } = {}) {
     for (let refusal; ; ) {
       const headers = { Authorization: `Bearer ${await this.key(refusal)}`, "Content-Type": "application/json" };
@@ -25,7 +30,7 @@ class Service {
         .catch(() => Promise.reject(new Error("The service does not answer.")));
       const answer = await reply.json().catch(() => ({ message: `The service answered ${reply.status}.` }));
       if (reply.ok) return answer;
-      if (reply.status !== 401) throw new Error(answer.message);
+      if (reply.status !== 401) throw Object.assign(new Error(answer.message), { status: reply.status });
       refusal = answer.message;
     }
   }

@@ -1,13 +1,16 @@
-// The fleet on one canvas. Each vehicle glides to its newest fix.
+// The fleet on one canvas.
 
-const STATES = { moving: "moving", idling: "idling", stationary: "parked", unknown: "unknown" }; // with their colours
-const MOST_AS_ARROWS = 1500, TRAIL_FIXES = 24, LONGEST_GLIDE_MS = 5000;
-const stateOf = (fix) => (fix.state in STATES ? fix.state : "unknown");
+const MOST_AS_ARROWS = 1500, MOST_NAMED = 60;
 
 class VehicleLayer extends L.Layer {
-  vehicles = new Map();
   canvas = html("canvas");
-  glideUntil = 0;
+  inView = [];
+
+  constructor(fleet) {
+    super();
+    this.fleet = fleet;
+    fleet.onChange = () => this.redraw();
+  }
 
   onAdd(map) {
     this.map = map;
@@ -16,74 +19,17 @@ class VehicleLayer extends L.Layer {
     map.on("move resize", () => this.redraw());
   }
 
-  // Fixes may come in any order. A position from the store may go back, since a newer one was a spike.
-  move(fixes, { mayGoBack = false } = {}) {
-    const now = performance.now();
-    for (const fix of fixes) {
-      const known = this.vehicles.get(fix.vehicle_id), to = [mercatorX(fix.lon), mercatorY(fix.lat)];
-      if (!known) this.vehicles.set(fix.vehicle_id, { fix, trail: [to], from: to, to, since: now, heard: now, glideMs: 1, angle: 0 });
-      if (!known || (fix.time < known.fix.time && !mayGoBack)) continue;
-      // For a client that is behind, a retraction can overtake its fix.
-      if (!mayGoBack && fix.time === known.retraction?.time && fix.revision < known.retraction.revision) continue;
-      if (fix.time > known.fix.time) {
-        const wraps = Math.abs(to[0] - known.to[0]) > 0.5;
-        const from = wraps ? to : this.place(known, now);
-        if (to[0] !== from[0] || to[1] !== from[1]) known.angle = Math.atan2(to[1] - from[1], to[0] - from[0]);
-        known.trail = wraps ? [to] : [...known.trail.slice(-TRAIL_FIXES), from];
-        Object.assign(known, { from, to, since: now, glideMs: Math.min(fix.time - known.fix.time, LONGEST_GLIDE_MS) });
-        this.glideUntil = Math.max(this.glideUntil, now + known.glideMs);
-      } else if (to[0] !== known.to[0] || to[1] !== known.to[1]) {
-        Object.assign(known, { trail: [to], from: to, to });
-      }
-      fix.status ??= known.fix.status;
-      Object.assign(known, { fix, heard: now });
-    }
-    this.redraw();
-  }
-
-  // Gives those of the fixes that vehicles are shown at.
-  retract(fixes) {
-    const shown = [];
-    for (const fix of fixes) {
-      const known = this.vehicles.get(fix.vehicle_id);
-      if (!known) continue;
-      if (!(fix.time < known.retraction?.time)) known.retraction = fix;
-      Object.assign(known, { trail: [known.to], from: known.to });
-      if (fix.time === known.fix.time) shown.push(known.fix);
-    }
-    this.redraw();
-    return shown;
-  }
-
-  keepOnly(isKept) {
-    for (const [id, vehicle] of this.vehicles) if (!isKept(vehicle) && this.vehicles.delete(id)) this.redraw();
-  }
-
-  setStatus(id, status, time) {
-    const known = this.vehicles.get(id);
-    if (!known || time < known.fix.time) return;
-    if (status === "OFFLINE") this.vehicles.delete(id);
-    known.fix.status = status;
-    known.heard = performance.now();
-    this.redraw();
-  }
-
   choose(id) {
     this.chosen = id;
     this.redraw();
   }
 
-  place({ from, to, since, glideMs }, now) {
-    const share = Math.max(0, Math.min(1, (now - since) / glideMs));
-    return [from[0] + (to[0] - from[0]) * share, from[1] + (to[1] - from[1]) * share];
-  }
-
   // The vehicle drawn within reach of a finger from a point of the map's container.
   near(point) {
-    let [nearest, best] = [undefined, 12 ** 2];
-    for (const { x, y, fix } of this.vehicles.values()) {
-      const squared = (x - point.x) ** 2 + (y - point.y) ** 2;
-      if (squared < best) [nearest, best] = [fix, squared];
+    let [nearest, best] = [undefined, 14 ** 2];
+    for (const vehicle of this.inView) {
+      const squared = (vehicle.x - point.x) ** 2 + (vehicle.y - point.y) ** 2;
+      if (squared <= best) [nearest, best] = [vehicle, squared];
     }
     return nearest;
   }
@@ -92,7 +38,7 @@ class VehicleLayer extends L.Layer {
     this.frame ??= requestAnimationFrame((now) => {
       this.frame = undefined;
       this.draw(now);
-      if (now < this.glideUntil) this.redraw();
+      if (now < this.fleet.glideUntil) this.redraw();
     });
   }
 
@@ -106,26 +52,46 @@ class VehicleLayer extends L.Layer {
     pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
     pen.clearRect(0, 0, size.x, size.y);
 
-    const inView = { unknown: [], stationary: [], idling: [], moving: [] };
-    for (const vehicle of this.vehicles.values()) {
-      const [x, y] = this.place(vehicle, now);
+    const inView = { offline: [], unknown: [], stationary: [], idling: [], moving: [] };
+    for (const vehicle of this.fleet.vehicles.values()) {
+      if (!vehicle.isShown && vehicle.id !== this.chosen) continue;
+      const [x, y] = placeAt(vehicle, now);
       vehicle.x = x * scale - origin.x;
       vehicle.y = y * scale - origin.y;
-      if (vehicle.x > -9 && vehicle.y > -9 && vehicle.x < size.x + 9 && vehicle.y < size.y + 9) inView[stateOf(vehicle.fix)].push(vehicle);
+      if (vehicle.x > -9 && vehicle.y > -9 && vehicle.x < size.x + 9 && vehicle.y < size.y + 9) inView[vehicle.state].push(vehicle);
     }
-    const few = sum(Object.values(inView).map((group) => group.length)) <= MOST_AS_ARROWS;
+    this.inView = [].concat(...Object.values(inView));
+    const few = this.inView.length <= MOST_AS_ARROWS;
     if (few) drawTrails(pen, inView.moving, scale, origin);
     for (const [state, group] of Object.entries(inView)) {
       Object.assign(pen, { fillStyle: colour(STATES[state]), strokeStyle: colour("card"), lineWidth: 2.5, lineJoin: "round" });
+      // Hollow, so that it differs from one that stands by more than its shade.
+      if (few && state === "offline") Object.assign(pen, { fillStyle: colour("card"), strokeStyle: colour("offline"), lineWidth: 3.5 });
       if (few) for (const vehicle of group) drawVehicle(pen, vehicle, state === "moving");
       else for (const { x, y } of group) pen.fillRect(x - 1.5, y - 1.5, 3, 3);
     }
-    const chosen = this.vehicles.get(this.chosen);
+    const chosen = this.fleet.vehicles.get(this.chosen);
     if (chosen) {
       Object.assign(pen, { strokeStyle: colour("ink"), lineWidth: 2 }).beginPath();
       pen.arc(chosen.x, chosen.y, 12, 0, 2 * Math.PI);
       pen.stroke();
     }
+    drawNames(pen, [...(chosen ? [chosen] : []), ...(this.inView.length <= MOST_NAMED ? this.inView.toReversed() : [])], chosen);
+  }
+}
+
+// A name that would cover an earlier one is left out.
+function drawNames(pen, vehicles, chosen) {
+  const taken = [], [ink, faint] = [colour("ink"), colour("faint")];
+  Object.assign(pen, { font: "600 11px system-ui, sans-serif", strokeStyle: colour("card"), lineWidth: 3 });
+  for (const vehicle of new Set(vehicles)) {
+    const name = vehicle.id.length > 24 ? `${vehicle.id.slice(0, 23)}…` : vehicle.id;
+    const left = vehicle.x + (vehicle === chosen ? 16 : 10), right = left + pen.measureText(name).width, y = vehicle.y + 4;
+    if (taken.some((other) => left < other.right && other.left < right && Math.abs(y - other.y) < 12)) continue;
+    taken.push({ left, right, y });
+    pen.fillStyle = vehicle.state === "offline" ? faint : ink;
+    pen.strokeText(name, left, y);
+    pen.fillText(name, left, y);
   }
 }
 

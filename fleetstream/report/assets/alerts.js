@@ -1,6 +1,6 @@
 // A vehicle's alarms and overspeed, in words.
 
-const upTo = (kmh) => (isKnown(kmh) ? `, up to ${whole(kmh)}` : "");
+const upTo = (kmh) => (isKnown(kmh) ? `, up to ${whole(shownUnits.of(kmh))}` : "");
 
 // Each has a time, and a function that makes its line.
 function alertsOf({ alarms, alarm_names, overspeeds }, vehicle, clock) {

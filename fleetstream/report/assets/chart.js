@@ -5,7 +5,7 @@ const CHART = { width: 420, height: 112, left: 24, right: 418, top: 6, bottom: 9
 // `onPoint` hears which fix is under the pointer, and undefined when it leaves.
 function speedChart({ fixes, standstills }, { vehicle, start, end, topKmh }, clock, onPoint) {
   const { width, height, left, right, top, bottom } = CHART;
-  const ceiling = Math.max(20, Math.ceil(topKmh / 20) * 20);
+  const ceiling = Math.max(20, Math.ceil(shownUnits.of(topKmh) / 20) * 20) * shownUnits.inKm;
   const clamped = (time) => Math.max(start, Math.min(end, time));
   const x = (time) => Math.round(100 * (left + ((right - left) * (clamped(time) - start)) / (end - start || 1))) / 100;
   const y = (kmh) => +(bottom - ((bottom - top) * Math.min(kmh, ceiling)) / ceiling).toFixed(1);
@@ -46,7 +46,7 @@ function speedChart({ fixes, standstills }, { vehicle, start, end, topKmh }, clo
     },
     ...[0, ceiling / 2, ceiling].flatMap((kmh) => [
       svg("path", { class: "grid", d: `M${left},${y(kmh)}H${right}` }),
-      label(whole(kmh), left - 5, y(kmh) + 3, "end"),
+      label(whole(shownUnits.of(kmh)), left - 5, y(kmh) + 3, "end"),
     ]),
     ...marks("stationary", 0),
     ...marks("idling", 1),

@@ -7,8 +7,19 @@ const orUnknown = (format) => (value) => (isKnown(value) ? format(value) : UNKNO
 const wholeNumbers = new Intl.NumberFormat("en", { maximumFractionDigits: 0 });
 const whole = orUnknown(wholeNumbers.format);
 const counted = (count, one, many = `${one}s`) => `${whole(count)} ${count === 1 ? one : many}`;
-const speed = orUnknown((kmh) => `${whole(kmh)} km/h`);
-const distance = orUnknown((m) => `${m < 999_950 ? (m / 1000).toFixed(1) : whole(m / 1000)} km`);
+// Kilometres, until a page calls `use`.
+const shownUnits = {
+  name: "km", perHour: "km/h", inKm: 1,
+  use(name) {
+    Object.assign(this, name === "mi" ? { name, perHour: "mph", inKm: 1.609344 } : { name: "km", perHour: "km/h", inKm: 1 });
+  },
+  of(km) { return km / this.inKm; },
+};
+const speed = orUnknown((kmh) => `${whole(shownUnits.of(kmh))} ${shownUnits.perHour}`);
+const distance = orUnknown((m) => {
+  const shown = shownUnits.of(m / 1000);
+  return `${shown < 999.95 ? shown.toFixed(1) : whole(shown)} ${shownUnits.name}`;
+});
 const LEAST_UNSEEN_M = 50; // less would read as 0.0 km
 const unseen = (m) => (m >= LEAST_UNSEEN_M ? ` + ${distance(m)} unseen` : "");
 const UNSEEN_MEANS = "Unseen distance is the straight line over a jump or a long silence. It is not in the distance.";

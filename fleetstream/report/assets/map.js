@@ -1,4 +1,4 @@
-// The map: tracks, fences and the chosen vehicle's stops. It has no tiles, so it needs no network.
+// The map: tracks, fences and the chosen vehicle's stops. It needs no network until streets are asked for.
 
 class FleetMap {
   constructor(report, onChooseVehicle) {
@@ -11,6 +11,7 @@ class FleetMap {
     this.map.on("focus mousedown", () => this.map.scrollWheelZoom.enable());
     this.map.on("blur mouseout", () => this.map.scrollWheelZoom.disable());
     L.control.scale({ imperial: false }).addTo(this.map);
+    new Streets(this.map, report.tiles);
     this.tracks = new TrackLayer(report.fixes).addTo(this.map);
     this.map.on("click", ({ containerPoint }) => {
       const fix = this.tracks.fixNear(containerPoint);

@@ -14,7 +14,8 @@ class StopLayer extends L.FeatureGroup {
     this.clearLayers();
     const style = { radius: 4.5, weight: 2, fillOpacity: 1, renderer: this.renderer, bubblingMouseEvents: false };
     for (const i of each(rowsOf(stops, vehicle)).slice(-MOST_STOPS_DRAWN)) {
-      const detail = () => `${clock.period(stops.start_time[i], stops.end_time[i])} · idling ${duration(stops.idling_s[i])}`;
+      const detail = () =>
+        [stops.places?.[i], clock.period(stops.start_time[i], stops.end_time[i]), `idling ${duration(stops.idling_s[i])}`].filter(Boolean).join(" · ");
       L.circleMarker([stops.lat[i], stops.lon[i]], style).bindTooltip(() => tooltip(stopTitle(stops, i), detail())).addTo(this);
     }
     this.paint();

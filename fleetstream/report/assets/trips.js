@@ -2,8 +2,8 @@
 
 const FIRST_TRIPS = 12, FIRST_LINES = 4;
 
-function showTrips(report, vehicle, clock, map, { newestFirst = false } = {}) {
-  const { leading, legs } = legsOf(report, vehicle, clock, map, newestFirst);
+function showTrips(report, vehicle, clock, map) {
+  const { leading, legs } = legsOf(report, vehicle, clock, map);
   const total = report.vehicles.trips[vehicle];
   const [list, more] = [byId("trips"), byId("more-trips")];
   byId("chosen").textContent = report.vehicle_ids[vehicle];
@@ -27,7 +27,7 @@ function showTrips(report, vehicle, clock, map, { newestFirst = false } = {}) {
 }
 
 // A leg is a trip, the lines on its card, and those between it and the next card.
-function legsOf(report, vehicle, clock, map, newestFirst) {
+function legsOf(report, vehicle, clock, map) {
   const { trips, stops } = report, [first, last] = rowsOf(trips, vehicle);
   const rows = each([first, last]), during = rows.map(() => []), before = [[], ...rows.map(() => [])];
   const stopped = each(rowsOf(stops, vehicle))
@@ -37,7 +37,6 @@ function legsOf(report, vehicle, clock, map, newestFirst) {
     const isOnCard = !entry.isStop && row < last && trips.start_time[row] <= entry.time;
     (isOnCard ? during : before)[row - first].push(entry);
   }
-  if (newestFirst) for (const list of [rows, during, before, ...before]) list.reverse();
   return { leading: before[0], legs: rows.map((row, at) => ({ row, during: during[at], following: before[at + 1] })) };
 }
 
@@ -61,7 +60,8 @@ function tripCard(report, row, alerts, clock, map) {
   const [vehicle, start, end] = [trips.vehicle[row], trips.start_time[row], trips.end_time[row]];
   const idling = trips.idling_s[row];
   const known = Object.entries({ mean: trips.avg_speed_kmh[row], top: trips.max_speed_kmh[row] }).filter(([, kmh]) => isKnown(kmh));
-  const speeds = known.length ? `${known.map(([name, kmh]) => `${name} ${whole(kmh)}`).join(", ")} km/h` : "speed unknown";
+  const speeds = known.length
+    ? `${known.map(([name, kmh]) => `${name} ${whole(shownUnits.of(kmh))}`).join(", ")} ${shownUnits.perHour}` : "speed unknown";
   const notSeen = unseen(trips.unseen_m[row]);
   const readout = html("span", {}, speeds);
   const onPoint = (fix) => {
