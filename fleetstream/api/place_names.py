@@ -15,7 +15,7 @@ class PlaceNames:
     def __init__(self, settings: Settings) -> None:
         api = settings.api
         self._stored = StoredPlaces(StoredFences(Nodes(settings.redis.url))) if settings.redis.url else None
-        self._geocoder = api.geocoder_url and Geocoder(api.geocoder_url, api.geocoder_requests_per_s)
+        self._geocoder = Geocoder(api.geocoder_url, api.geocoder_requests_per_s) if api.geocoder_url else None
 
     def name(self, items: list[Item], vehicle_id: str, owner: str | None) -> dict[str, object]:
         """Changes the items, and gives what an answer says of their names."""

@@ -32,7 +32,7 @@ class Addresses(NamedTuple):
 class _Answer(msgspec.Struct):
     name: str | None = None
     display_name: str | None = None
-    address: dict[str, Any] = {}
+    address: Any = None
     licence: str | None = None
 
 
@@ -124,7 +124,8 @@ class Geocoder:
 
 def _short_name(answer: _Answer) -> str | None:
     """`display_name` goes on to the county, the postcode and the country."""
-    parts = {name: part for name, part in answer.address.items() if isinstance(part, str)}
+    address = answer.address if isinstance(answer.address, dict) else {}
+    parts = {name: part for name, part in address.items() if isinstance(part, str)}
     road = parts.get("road")
     street = road and " ".join(filter(None, (road, parts.get("house_number"))))
     spot = list(filter(None, (None if answer.name == road else answer.name, street)))

@@ -1,4 +1,6 @@
+import re
 import shutil
+from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import sync_playwright
@@ -6,8 +8,32 @@ from playwright.sync_api import sync_playwright
 from testbed.browser import QUIET
 
 
-@pytest.fixture(scope="module")
-def browser():
+@contextmanager
+def chromium():
     with sync_playwright() as playwright:
         # With none on PATH, Playwright starts its own, or fails and says how to install it.
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as browser:
+        yield browser
+
+
+@contextmanager
+def watched(browser, *places, **options):
+    """A page on which any error, or request to another place, fails the test. It gains `allowed`."""
+    page = browser.new_page(**{"viewport": {"width": 1400, "height": 900}} | options)
+    faults, requests, page.allowed = [], [], ["data:", *places]
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda message: "Security Policy" in message.text and faults.append(message.text))
+    page.on("request", lambda request: requests.append(request.url))
+    try:
+        yield page
+        text = page.inner_text("body")
+    finally:
+        page.close()
+    assert faults == []
+    assert [url for url in requests if not url.startswith(tuple(page.allowed))] == []
+    assert not re.search(r"NaN|undefined|null|Infinity", text)

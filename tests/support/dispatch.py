@@ -54,6 +54,10 @@ class Dispatch(ExitStack):
     def send(self, *rows):
         self._change(self.run.send, *rows)
 
+    def wait(self, seconds):
+        """By the job's clock."""
+        self._change(self.run.wait, seconds)
+
     def add_fences(self, *fences):
         for fence in fences:
             self._change(self.run.change_fence, fence.id, fence)
@@ -99,7 +103,7 @@ def errands(dispatch, van, town, **labels):
     )
     day, ann, bob = Journey(town=town), {"driver_id": "ann"}, {"driver_id": "bob"}
     day.report(0, ignition=False, **ann).stand(15, ignition=False, **ann).drive(6, ignition=True, **ann)
-    day.rows[-18]["attributes"] = json.dumps({"alarm": TEXT})
+    day.rows[-18]["attributes"] = json.dumps({"alarm": TEXT}, separators=(",", ":"))
     day.stand(15, ignition=False, **ann).silence(30).stand(10, ignition=False, **ann)
     day.drive(3, 90, ignition=True, **bob)
     day.stand(20, ignition=False, attributes=json.dumps({"fuel": 41.5, "odometer_m": 160_934.4}), **bob)

@@ -82,7 +82,7 @@ class EventFeed {
       if (items.size === MOST_EVENTS_SHOWN) break;
       if (event.retracted || (wanted && kind !== wanted) || !this.isShown(event.vehicle_id)) continue;
       const words = TELLINGS[event.type][2](event, event.fence_id && this.fenceNameOf(event.fence_id));
-      if (about && entry.words !== words) Object.assign(entry, { words, text: searchable(event.vehicle_id, words) });
+      if (about && entry.words !== words) Object.assign(entry, { words, text: searchable(`${event.vehicle_id} ${words}`) });
       if (about && !hasWords(entry.text)) continue;
       const key = `${event.event_id} ${time} ${words}`;
       items.set(key, this.items.get(key) ?? this.itemOf(event, time, words));

@@ -3,6 +3,8 @@
 const STATES = { moving: "moving", idling: "idling", stationary: "parked", unknown: "unknown", offline: "offline" }; // with their colours
 const TRAIL_FIXES = 24, LONGEST_GLIDE_MS = 5000;
 const OLDEST_ROLL_MS = 10_000; // the service may answer from a read that it made a little earlier
+const isStill = ({ state }) => state !== "moving" && state !== "idling";
+const ownStatus = ({ status }) => (status === "OFFLINE" || status === "ONLINE" ? undefined : status);
 
 class Fleet {
   vehicles = new Map();
@@ -17,6 +19,11 @@ class Fleet {
   // By the service's clock, since the browser's may be wrong.
   now() {
     return Date.now() + this.clockAheadMs;
+  }
+
+  choose(id) {
+    this.chosen = id;
+    this.onChange();
   }
 
   // Fixes may come in any order.
@@ -65,7 +72,8 @@ class Fleet {
       Object.assign(vehicle, { trail: [to], from: to, to });
     }
     if (fix.driver_id !== vehicle.fix.driver_id || `${fix.tags}` !== `${vehicle.fix.tags}`) vehicle.words = undefined;
-    if (fix.state === "moving" || fix.state === "idling") vehicle.parked = undefined;
+    // It may have driven between two fixes. The chosen one is asked about again soon, and should not flicker meanwhile.
+    if (fix.time !== vehicle.fix.time && (id !== this.chosen || !isStill(fix))) vehicle.parked = undefined;
     Object.assign(vehicle, { fix, isOff });
     vehicle.state = this.stateOf(vehicle);
     return vehicle;
@@ -124,7 +132,7 @@ class Fleet {
   }
 
   mayBeParked({ fix, parked, state }) {
-    return fix.state !== "moving" && fix.state !== "idling" && (parked?.asOf !== fix.time || parked.state !== state);
+    return isStill(fix) && (parked?.asOf !== fix.time || parked.state !== state);
   }
 
   when(time) {
@@ -140,11 +148,11 @@ class Fleet {
     return state === "unknown" ? "online" : state;
   }
 
-  describe(vehicle) {
+  describe(vehicle, place) {
     const { fix, state, parked } = vehicle;
-    const heard = state !== "offline" ? `at ${this.clock.second(fix.time)}` : isKnown(parked?.since) && `last seen ${this.when(fix.time)}`;
-    const status = state === "offline" ? "offline" : !["OFFLINE", "ONLINE"].includes(fix.status) && fix.status;
-    return [this.doing(vehicle), status, heard].filter(Boolean).join(" · ");
+    const heard = state !== "offline" ? `heard at ${this.clock.second(fix.time)}` : isKnown(parked?.since) && `last seen ${this.when(fix.time)}`;
+    const status = state === "offline" ? "offline" : ownStatus(fix);
+    return [this.doing(vehicle) + (place ? ` at ${place}` : ""), status, heard].filter(Boolean).join(" · ");
   }
 }
 

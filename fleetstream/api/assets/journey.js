@@ -83,7 +83,7 @@ class Journey {
       return false;
     } finally {
       // A long day takes the service a while, so it is asked for less often.
-      if (this.wanted === wanted) this.due = performance.now() + (this.loaded.places_pending ? 1500 : Math.max(5000, 30 * (performance.now() - began)));
+      if (this.wanted === wanted) this.due = performance.now() + (this.loaded.places_pending ? 1500 : Math.max(3000, 15 * (performance.now() - began)));
     }
   }
 
@@ -111,13 +111,14 @@ class Journey {
     const hasGrown = vehicle && DAY_FORMAT.format(vehicle.fix.time) === this.day && !(vehicle.fix.time <= this.fixes.time.at(-1));
     if (vehicle && this.fleet.mayBeParked(vehicle)) this.fleet.lookUp(vehicle.id).catch(() => {});
     if (hasGrown || this.loaded.places_pending || this.loaded === NO_DAY) await this.load();
-    else this.due = performance.now() + 5000;
+    else this.due = performance.now() + 3000;
   }
 
   showNow() {
     const vehicle = this.fleet.vehicles.get(this.vehicleId);
     if (!vehicle && !this.day) return;
-    setText(byId("now"), vehicle ? this.fleet.describe(vehicle) : "Not reporting");
+    const stop = this.legs.find(({ kind, start }) => kind === "stop" && start === vehicle?.parked?.since);
+    setText(byId("now"), vehicle ? this.fleet.describe(vehicle, stop && placeOf(stop)) : "Not reporting");
     byId("now").className = vehicle ? `dot ${vehicle.state}` : "";
     byId("now").style.setProperty("--tint", `var(--${STATES[vehicle?.state ?? "offline"]})`);
   }
@@ -130,7 +131,7 @@ class Journey {
     };
     day.fixes.bridged = silencesInTrips(day.fixes, day.trips);
     Object.assign(this, { loaded, fixes: day.fixes, legs: legsOfDay(loaded.items), marked: undefined });
-    const places = stops.map(({ fence_id, place }) => (fence_id === place ? place && fenceName(fence_id) : place));
+    const places = stops.map(placeOf);
     this.stops.show({ ...columnsOf(stops, "start_time", "end_time", "lat", "lon", "idling_s"), places }, 0, this.clock);
     this.tracks.show(day.fixes);
     this.highlight(this.legs.find(({ kind, start }) => kind === "trip" && start === this.tripTime));

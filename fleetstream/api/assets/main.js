@@ -1,8 +1,10 @@
 // Puts the page together.
 
+const WORLD_ZOOM = 2; // until there is something to look at
 const { tiles, ttl_s } = JSON.parse(byId("content").textContent);
 const service = new Service(), clock = new Clock(), link = new Link(followLink);
-const map = L.map("map", { attributionControl: false, preferCanvas: true, zoomAnimation: false, zoomSnap: 0.25, maxZoom: 19 }).setView([20, 0], 2);
+const map = L.map("map", { attributionControl: false, preferCanvas: true, zoomAnimation: false, zoomSnap: 0.25, maxZoom: 19 })
+  .setView([20, 0], WORLD_ZOOM);
 const streets = new Streets(map, tiles, (isOn) => remembered.set("streets", isOn ? "on" : "off"));
 const fleet = new Fleet(service, clock, ttl_s * 1000), vehicles = new VehicleLayer(fleet).addTo(map);
 const list = new VehicleList(fleet, link, (id) => choose(id, { view: "vehicle" }));
@@ -39,12 +41,12 @@ function choose(id, options) {
 }
 
 function showVehicle(id, { day, view } = {}) {
-  vehicles.choose((journey.vehicleId = id));
+  fleet.choose((journey.vehicleId = id));
   list.rows.mark(id);
   showDetail();
   if (id === undefined) return journey.close();
   hasView ||= Boolean(view);
-  journey.open(id, { day, view }).then(() => (hasView &&= map.getZoom() > 2));
+  journey.open(id, { day, view }).then(() => (hasView &&= map.getZoom() !== WORLD_ZOOM));
 }
 
 function edit(id, { fits = false } = {}) {
@@ -118,14 +120,16 @@ map.on("mousemove", ({ containerPoint, latlng }) => {
   else hover.remove();
 });
 map.on("mouseout", () => hover.remove());
-map.on("click", ({ containerPoint }) => {
+map.on("click", ({ containerPoint, latlng }) => {
   const vehicle = !editor.isBusy && vehicles.near(containerPoint);
   hover.remove();
-  if (vehicle) choose(vehicle.id);
+  if (!vehicle) return;
+  choose(vehicle.id);
+  map.panInside(latlng, { padding: [30, 30], animate: false }); // the panel may have opened over it
 });
 map.on("moveend", () => {
   const { lat, lng } = map.getCenter();
-  if (map.getZoom() !== 2) link.set({ at: `${lat.toFixed(5)},${lng.toFixed(5)},${map.getZoom()}` });
+  if (map.getZoom() !== WORLD_ZOOM) link.set({ at: `${lat.toFixed(5)},${lng.toFixed(5)},${map.getZoom()}` });
 });
 new ResizeObserver(() => map.invalidateSize({ pan: false })).observe(byId("map"));
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => [fences.paint(), journey.draw(), vehicles.redraw()]);

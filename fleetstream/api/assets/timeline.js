@@ -2,6 +2,7 @@
 
 const lengthOf = ({ start, end }) => duration((end - start) / 1000);
 const capitalised = (text) => text[0].toUpperCase() + text.slice(1);
+const placeOf = ({ fence_id, place }) => (fence_id ? fenceName(fence_id, place !== fence_id && place) : place);
 const overlapMs = (a, b) => Math.min(a.end, b.end) - Math.max(a.start, b.start);
 
 // An event, or a silence that is mostly within a trip or a stop, goes into that one's `during`.
@@ -25,7 +26,7 @@ function timelineItems(legs, day, clock, journey) {
 
   const line = (item) => {
     const isEvent = item.kind === "event";
-    const words = isEvent ? TELLINGS[item.type][2](item, item.fence_id && fenceName(item.fence_id, item.place !== item.fence_id && item.place)) : silent(item);
+    const words = isEvent ? TELLINGS[item.type][2](item, placeOf(item)) : silent(item);
     const tint = item.type === "OVERSPEED_END" ? "alarm" : isEvent ? TELLINGS[item.type][1] : "offline";
     const click = (event) => {
       event.stopPropagation();
@@ -34,7 +35,7 @@ function timelineItems(legs, day, clock, journey) {
     return html("li", { class: `happening ${tint}`, style: `--tint: var(--${tint})` },
       html("button", { click }, capitalised(words)), html("time", {}, at(item.start)));
   };
-  const lines = (items) => items.map((item) => ({ line: () => line(item) }));
+  const lines = (items) => items.map((item) => ({ line: () => line(item), isUrgent: TELLINGS[item.type]?.[0] === "alerts" }));
   const heading = (item, title, ...details) => html("button", { class: "leg", click: () => journey.showMoment(item) },
     html("b", {}, html("bdi", {}, title)), html("time", {}, period(item)), html("small", {}, details.filter(Boolean).join(" · ")));
 
@@ -47,9 +48,8 @@ function timelineItems(legs, day, clock, journey) {
     },
     stop(stop) {
       const silentMs = sum(stop.during.filter(({ kind }) => kind === "silence").map((silence) => overlapMs(stop, silence)));
-      const place = stop.fence_id ? fenceName(stop.fence_id, stop.place !== stop.fence_id && stop.place) : stop.place;
       return [
-        heading(stop, place ?? `${stop.lat.toFixed(4)}, ${stop.lon.toFixed(4)}`, `Stop of ${lengthOf(stop)}`,
+        heading(stop, placeOf(stop) ?? `${stop.lat.toFixed(4)}, ${stop.lon.toFixed(4)}`, `Stop of ${lengthOf(stop)}`,
           stop.idling_s > 0 && `idling ${duration(stop.idling_s)}`, silentMs > 0 && `no signal for ${duration(silentMs / 1000)}`),
         ...lineList(lines(stop.during.filter(({ kind }) => kind === "event"))),
       ];

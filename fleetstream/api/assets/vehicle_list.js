@@ -120,8 +120,8 @@ class VehicleList {
   }
 
   describe(vehicle) {
-    const { driver_id, tags, status } = vehicle.fix;
-    const detail = [driver_id, ...(tags ?? []), !["OFFLINE", "ONLINE"].includes(status) && status].filter(Boolean).join(" · ");
+    const { driver_id, tags } = vehicle.fix;
+    const detail = [driver_id, ...(tags ?? []), ownStatus(vehicle.fix)].filter(Boolean).join(" · ");
     return { tint: STATES[vehicle.state], title: vehicle.id, figure: this.fleet.doing(vehicle), detail };
   }
 

@@ -19,11 +19,6 @@ class VehicleLayer extends L.Layer {
     map.on("move resize", () => this.redraw());
   }
 
-  choose(id) {
-    this.chosen = id;
-    this.redraw();
-  }
-
   // The vehicle drawn within reach of a finger from a point of the map's container.
   near(point) {
     let [nearest, best] = [undefined, 14 ** 2];
@@ -54,7 +49,7 @@ class VehicleLayer extends L.Layer {
 
     const inView = { offline: [], unknown: [], stationary: [], idling: [], moving: [] };
     for (const vehicle of this.fleet.vehicles.values()) {
-      if (!vehicle.isShown && vehicle.id !== this.chosen) continue;
+      if (!vehicle.isShown && vehicle.id !== this.fleet.chosen) continue;
       const [x, y] = placeAt(vehicle, now);
       vehicle.x = x * scale - origin.x;
       vehicle.y = y * scale - origin.y;
@@ -64,30 +59,31 @@ class VehicleLayer extends L.Layer {
     const few = this.inView.length <= MOST_AS_ARROWS;
     if (few) drawTrails(pen, inView.moving, scale, origin);
     for (const [state, group] of Object.entries(inView)) {
-      Object.assign(pen, { fillStyle: colour(STATES[state]), strokeStyle: colour("card"), lineWidth: 2.5, lineJoin: "round" });
-      // Hollow, so that it differs from one that stands by more than its shade.
-      if (few && state === "offline") Object.assign(pen, { fillStyle: colour("card"), strokeStyle: colour("offline"), lineWidth: 3.5 });
-      if (few) for (const vehicle of group) drawVehicle(pen, vehicle, state === "moving");
+      pen.fillStyle = colour(STATES[state]);
+      if (few) drawVehicles(pen, group, state);
       else for (const { x, y } of group) pen.fillRect(x - 1.5, y - 1.5, 3, 3);
     }
-    const chosen = this.fleet.vehicles.get(this.chosen);
+    const chosen = this.fleet.vehicles.get(this.fleet.chosen);
     if (chosen) {
-      Object.assign(pen, { strokeStyle: colour("ink"), lineWidth: 2 }).beginPath();
+      Object.assign(pen, { strokeStyle: colour("ink"), fillStyle: colour("card"), lineWidth: 2 }).beginPath();
       pen.arc(chosen.x, chosen.y, 12, 0, 2 * Math.PI);
+      pen.fill();
       pen.stroke();
+      drawVehicles(pen, [chosen], chosen.state);
     }
     drawNames(pen, [...(chosen ? [chosen] : []), ...(this.inView.length <= MOST_NAMED ? this.inView.toReversed() : [])], chosen);
   }
 }
 
-// A name that would cover an earlier one is left out.
+// A name that would cover a vehicle or an earlier name is left out.
 function drawNames(pen, vehicles, chosen) {
-  const taken = [], [ink, faint] = [colour("ink"), colour("faint")];
+  const taken = vehicles.map(({ x, y }) => ({ left: x - 5, right: x + 5, y: y + 4 }));
+  const [ink, faint] = [colour("ink"), colour("faint")];
   Object.assign(pen, { font: "600 11px system-ui, sans-serif", strokeStyle: colour("card"), lineWidth: 3 });
   for (const vehicle of new Set(vehicles)) {
     const name = vehicle.id.length > 24 ? `${vehicle.id.slice(0, 23)}…` : vehicle.id;
     const left = vehicle.x + (vehicle === chosen ? 16 : 10), right = left + pen.measureText(name).width, y = vehicle.y + 4;
-    if (taken.some((other) => left < other.right && other.left < right && Math.abs(y - other.y) < 12)) continue;
+    if (vehicle !== chosen && taken.some((other) => left < other.right && other.left < right && Math.abs(y - other.y) < 12)) continue;
     taken.push({ left, right, y });
     pen.fillStyle = vehicle.state === "offline" ? faint : ink;
     pen.strokeText(name, left, y);
@@ -104,6 +100,14 @@ function drawTrails(pen, vehicles, scale, origin) {
     pen.stroke();
   }
   pen.globalAlpha = 1;
+}
+
+// An offline one is hollow, so that it differs from one that stands by more than its shade.
+function drawVehicles(pen, vehicles, state) {
+  const [tint, ground] = [colour(STATES[state]), colour("card")];
+  const style = state === "offline" ? { fillStyle: ground, strokeStyle: tint, lineWidth: 4 } : { fillStyle: tint, strokeStyle: ground, lineWidth: 2.5 };
+  Object.assign(pen, style, { lineJoin: "round" });
+  for (const vehicle of vehicles) drawVehicle(pen, vehicle, state === "moving");
 }
 
 function drawVehicle(pen, { x, y, angle, fix }, isMoving) {

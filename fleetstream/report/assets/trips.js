@@ -1,6 +1,6 @@
 // The chosen vehicle's trips, a card each, with its stops and alerts between them.
 
-const FIRST_TRIPS = 12, FIRST_LINES = 4;
+const FIRST_TRIPS = 12, FIRST_LINES = 4, MOST_FIRST_LINES = 30;
 
 function showTrips(report, vehicle, clock, map) {
   const { leading, legs } = legsOf(report, vehicle, clock, map);
@@ -40,17 +40,18 @@ function legsOf(report, vehicle, clock, map) {
   return { leading: before[0], legs: rows.map((row, at) => ({ row, during: during[at], following: before[at + 1] })) };
 }
 
-// No element if there are no lines, and the first few until the rest are asked for.
+// No element if there are no lines, and the first few, with those up to an urgent one, until the rest are asked for.
 function lineList(entries) {
   if (!entries.length) return [];
+  const first = Math.max(FIRST_LINES, entries.slice(0, MOST_FIRST_LINES).findLastIndex(({ isUrgent }) => isUrgent) + 1);
   const lines = (some) => some.map(({ line }) => line());
-  const list = html("ul", { class: "lines" }, ...lines(entries.slice(0, FIRST_LINES)));
+  const list = html("ul", { class: "lines" }, ...lines(entries.slice(0, first)));
   const click = (event) => {
     event.stopPropagation();
     list.lastChild.remove();
-    for (const line of lines(entries.slice(FIRST_LINES))) list.append(line);
+    for (const line of lines(entries.slice(first))) list.append(line);
   };
-  const rest = entries.length - FIRST_LINES;
+  const rest = entries.length - first;
   if (rest > 0) list.append(html("li", {}, html("button", { click }, `and ${whole(rest)} more`)));
   return [list];
 }

@@ -1,0 +1,32 @@
+"""What these tests do on the page again and again."""
+
+import math
+from urllib.parse import urlencode
+
+from playwright.sync_api import expect
+
+from tests.support.service import KEY
+
+TOWN, VAN = (45.8, 15.97), "van <7>/a&b"
+
+
+def open_map(page, url, **link):
+    page.goto(f"{url}/#{urlencode({'key': KEY} | link)}")
+    expect(page.locator("#status")).to_have_text("Live")
+
+
+def view(town, zoom=14):
+    return f"{town[0]},{town[1]},{zoom}"
+
+
+def pixel_m(town, zoom=14):
+    return 40_075_017 * math.cos(math.radians(town[0])) / 256 / 2**zoom
+
+
+def middle(locator):
+    box = locator.bounding_box()
+    return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+
+
+def listed(page):
+    return page.locator("#vehicle-rows bdi")
