@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from datetime import datetime
 from typing import Annotated, Any, Literal
 
 import msgspec
@@ -58,7 +59,7 @@ def vehicle_routes(archive: Archive | None, settings: Settings) -> APIRouter:
         page = listed(roll, Filter(caller.owner), search, sort, cursor, limit)
         items = [_described(entry, entry.vehicle_id not in roll.offline) for entry in page.entries]
         return _json(
-            {"items": items, "next": page.cursor, "counts": page.counts, "time": moment(roll.time_ms)}
+            {"items": items, "next": page.cursor, "counts": page.counts, "time": _iso(moment(roll.time_ms))}
         )
 
     @router.get(f"/{id_in_path('vehicle_id')}/latest")
@@ -71,7 +72,10 @@ def vehicle_routes(archive: Archive | None, settings: Settings) -> APIRouter:
             fix = _last_fix(view, vehicle_id)
             entry, attributes, is_online = _as_entry(fix), attributes_of(fix["attributes"]), False
         parked_ms = _parked_since(view, entry, is_online)
-        more = {"parked_since": None if parked_ms is None else moment(parked_ms), "attributes": attributes}
+        more = {
+            "parked_since": None if parked_ms is None else _iso(moment(parked_ms)),
+            "attributes": attributes,
+        }
         return _json(_described(entry, is_online) | more)
 
     @router.get(f"/{id_in_path('vehicle_id')}/timeline")
@@ -87,6 +91,8 @@ def vehicle_routes(archive: Archive | None, settings: Settings) -> APIRouter:
         if not found.items and not _is_live(caller.owner, vehicle_id):
             _last_fix(view, vehicle_id)
         naming = places.name(found.items, vehicle_id, caller.owner or found.owner)
+        for item in found.items:
+            item |= {name: item[name] and _iso(item[name]) for name in ("start_time", "end_time")}
         return _json(
             {"items": found.items, "drivers": found.drivers, "attributes": found.attributes} | naming
         )
@@ -116,7 +122,7 @@ def vehicle_routes(archive: Archive | None, settings: Settings) -> APIRouter:
 
 
 def _described(entry: Entry, is_online: bool) -> dict[str, Any]:
-    place = {"time": moment(entry.timestamp), "lat": entry.latitude, "lon": entry.longitude}
+    place = {"time": _iso(moment(entry.timestamp)), "lat": entry.latitude, "lon": entry.longitude}
     more = {name: getattr(entry, name) for name in _OF_A_FIX}
     return {"vehicle_id": entry.vehicle_id, "online": is_online, **place, **more}
 
@@ -124,6 +130,11 @@ def _described(entry: Entry, is_online: bool) -> dict[str, Any]:
 def _as_entry(fix: dict[str, Any]) -> Entry:
     more = {name: fix[name] for name in _OF_A_FIX if fix[name] is not None}
     return Entry(fix["lat"], fix["lon"], vehicle_id=fix["vehicle_id"], timestamp=fix["time"], **more)
+
+
+def _iso(when: datetime) -> str:
+    """As the history's routes write it."""
+    return when.isoformat(timespec="milliseconds").replace("+00:00", "Z")
 
 
 def _now_ms() -> int:

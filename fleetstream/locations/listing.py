@@ -2,6 +2,7 @@
 
 import base64
 import re
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Collection
 from functools import lru_cache
@@ -39,13 +40,16 @@ def listed(roll: Roll, wanted: Filter, search: Search, sort: Sort, cursor: str |
     key = _key(roll, name)
     if name not in roll.orders:
         roll.orders[name] = sorted(roll.entries, key=key)
-    entries = _matching(roll.orders[name][:: -1 if is_descending else 1], wanted, search)
+    entries = _matching(roll.orders[name], wanted, search)
     counts = Counter(map(roll.state_of, entries))
     if search.states:
         entries = [entry for entry in entries if roll.state_of(entry) in search.states]
-    if cursor is not None:
-        last = _place(cursor, sort)
-        entries = [entry for entry in entries if (key(entry) < last if is_descending else key(entry) > last)]
+    if cursor is not None and is_descending:
+        entries = entries[: bisect_left(entries, _place(cursor, sort), key=key)]
+    elif cursor is not None:
+        entries = entries[bisect_right(entries, _place(cursor, sort), key=key) :]
+    if is_descending:
+        entries.reverse()
     following = _cursor(sort, key(entries[limit - 1])) if len(entries) > limit else None
     return Listed(entries[:limit], following, {state: counts[state] for state in STATES})
 

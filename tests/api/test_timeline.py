@@ -56,6 +56,8 @@ def test_the_day_is_one_list_and_a_stop_has_the_name_of_its_smallest_fence(dispa
     times = [datetime.fromisoformat(item["start_time"]) for item in day["items"]]
     assert times == sorted(times)
     trips = [item for item in day["items"] if item["kind"] == "trip"]
+    stored = dispatch.get(f"/vehicles/{VAN}/trips", **DAY)["items"]
+    assert [trip["end_time"] for trip in trips] == [trip["end_time"] for trip in stored]
     assert [(round(t["distance_m"], -2), t["drivers"]) for t in trips] == [(6000, ["ann"]), (3000, ["bob"])]
     events = {
         (item["type"], item.get("place") or item.get("alarm")) for item in day["items"] if "type" in item

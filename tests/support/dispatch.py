@@ -1,4 +1,4 @@
-"""The whole API on loopback, in front of real Redis and a real history, with the job's bucket and no Flink."""
+"""The whole API on loopback, with real Redis, a real history and the job's bucket, but no Flink."""
 
 import json
 import threading

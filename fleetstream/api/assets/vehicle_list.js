@@ -54,6 +54,7 @@ class VehicleList {
     select.onfocus = select.onpointerdown = () => {
       const { value } = select, values = new Set(value ? [value] : []);
       for (const { fix } of this.fleet.vehicles.values()) for (const one of valuesOf(fix)) values.add(one);
+      if (select.length - 1 === values.size && [...select.options].every((option, at) => !at || values.has(option.value))) return;
       const keyed = [...values].map((one) => [sortKey(one), one]).sort(([a], [b]) => compare(a, b));
       const options = document.createDocumentFragment();
       for (const [, one] of keyed) options.append(new Option(one, one));
@@ -64,7 +65,10 @@ class VehicleList {
 
   follow(link) {
     const fields = this.form.elements;
-    for (const name of ["tag", "driver"]) if (link.get(name)) fields[name].add(new Option(link.get(name), link.get(name)));
+    for (const name of ["tag", "driver"]) {
+      const value = link.get(name);
+      if (![...fields[name].options].some((option) => option.value === value)) fields[name].add(new Option(value, value));
+    }
     for (const name of FILTERS) {
       fields[name].value = link.get(name);
       if (fields[name].selectedIndex < 0) fields[name].value = "";

@@ -1,4 +1,4 @@
-"""The live map in a real browser, with no Flink, so it polls. Each test keeps to a tag or a town of its own."""
+"""The live map in a real browser. With no Flink, it polls. Each test keeps to a tag or town of its own."""
 
 import pytest
 from playwright.sync_api import expect

@@ -1,4 +1,4 @@
-"""On the map and in the report. OpenStreetMap's requests are answered inside the browser, and never leave it."""
+"""On the map and in the report. Requests to OpenStreetMap are answered inside the browser."""
 
 import base64
 import re
