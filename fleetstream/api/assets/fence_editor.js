@@ -70,7 +70,7 @@ class FenceEditor {
       : new PolygonHandles(this.map, feature, near, (hint) => setText(byId("reshape"), hint));
     byId("reshape").textContent = this.handles.hint;
     byId("fence-title").textContent = isNew ? "New fence" : "Edit fence";
-    byId("fence-scope").textContent = fenceTerms({ vehicle_id: feature.properties.vehicle_id });
+    byId("fence-scope").textContent = isNew ? "For all your vehicles" : fenceScope(feature.properties);
     byId("fence-trouble").textContent = "";
     byId("radius-field").hidden = this.form.elements.radius.disabled = !isCircle;
     Object.assign(byId("delete-fence"), { hidden: isNew, textContent: "Delete fence", isSure: false });
@@ -113,17 +113,20 @@ class FenceEditor {
     const isTaken = (fence) => fence.id !== id && fence.name === name;
     if (isRenamed && [...this.fences.shown.values()].some(isTaken)) throw new Error("A fence has that name already.");
     const body = { type: "Feature", geometry: this.handles.geometry(), properties: { ...this.properties, ...(isRenamed && { name }) } };
-    return id === undefined ? this.add(body, name) : this.service.call(`fences/${encodeURIComponent(id)}`, { method: "PUT", body });
+    return id === undefined ? this.add(body, name) : this.put(id, body);
+  }
+
+  put(id, body) {
+    return this.service.call(`fences/${encodeURIComponent(id)}`, { method: "PUT", body });
   }
 
   // Its id is its first name, for those who read events. A fence that was renamed, or is another owner's, may have that id.
   async add(feature, name) {
-    const post = (id) => this.service.call("fences", { method: "POST", body: { ...feature, id } });
     const apart = `${name.slice(0, 240)}-${Date.now().toString(36)}`;
     const isFree = !/^(\.\.?$|scheduler::)/.test(name) && await this.service.call(`fences/${encodeURIComponent(name)}`)
       .then(() => false, (error) => error.status === 404 || Promise.reject(error));
-    if (!isFree) return post(isScheduled(name) ? `fence-${apart}` : apart);
-    return post(name).catch((error) => (error.status === 403 ? post(apart) : Promise.reject(error)));
+    if (!isFree) return this.put(isScheduled(name) ? `fence-${apart}` : apart, feature);
+    return this.put(name, feature).catch((error) => (error.status === 403 ? this.put(apart, feature) : Promise.reject(error)));
   }
 
   askToDelete() {

@@ -12,9 +12,11 @@ function fenceName(id, name) {
   return id.replace(UUID, "") || "an unnamed fence";
 }
 
-function fenceTerms({ vehicle_id, dwell_s, speed_limit_kmh }) {
+const fenceScope = ({ vehicle_id, owner_id }) => `For ${vehicle_id ?? (owner_id ? `all vehicles of ${owner_id}` : "all vehicles")}`;
+
+function fenceTerms({ dwell_s, speed_limit_kmh, ...whose }) {
   const terms = [dwell_s > 0 && `dwell ${duration(dwell_s)}`, speed_limit_kmh && `limit ${speed(speed_limit_kmh)}`];
-  return [vehicle_id === undefined ? "For all vehicles" : `For ${vehicle_id}`, ...terms].filter(Boolean).join(" · ");
+  return [fenceScope(whose), ...terms].filter(Boolean).join(" · ");
 }
 
 class Fences {
