@@ -67,7 +67,7 @@ async function catchUp(socket, service, page) {
   }
 }
 
-// Until the socket closes. Gives the reason, and whether the service has no live rows to give.
+// Until the socket closes. Gives the reason, whether the service has no live rows to give, and whether it had been giving them.
 function listen(socket, service, page) {
   let awaited = 2; // answers to its requests
   return new Promise((resolve) => {
@@ -76,7 +76,7 @@ function listen(socket, service, page) {
       ask({ dataClass: "ad", tables: EVENT_TABLES });
       ask({ dataClass: "ts", sampleRate: 1 });
     };
-    socket.onclose = ({ code, reason }) => resolve({ reason, isUnserved: code === NOT_OFFERED });
+    socket.onclose = ({ code, reason }) => resolve({ reason, isUnserved: code === NOT_OFFERED, isBreak: awaited === 0 });
     socket.onmessage = ({ data }) => {
       const frame = JSON.parse(data);
       if (frame.errorMessage || frame.warning) resolve({ reason: frame.errorMessage, isUnserved: Boolean(frame.warning) });
@@ -90,16 +90,16 @@ function listen(socket, service, page) {
   });
 }
 
-// It polls between attempts where nothing would be pushed: with no fan-out job, or on a Redis cluster.
+// It polls between attempts where nothing would be pushed: with no fan-out job, on a Redis cluster, or behind some proxies.
 async function followFleet(service, page) {
   showStatus(followFleet, "Connecting…");
   for (let events = FIRST_EVENTS; ; ) {
     let tookMs = 0;
     try {
-      const { reason, isUnserved } = await listen(await service.socket(), service, page);
+      const { reason, isUnserved, isBreak } = await listen(await service.socket(), service, page);
       if (reason && !isUnserved) throw new Error(reason);
+      if (isBreak) showStatus(followFleet, "Connecting…");
       // A socket that was refused does not say why. A call does, and asks for another token if need be.
-      if (!isUnserved) showStatus(followFleet, "Connecting…");
       const began = performance.now();
       await loadRoll(service, page);
       await loadEvents(service, page, events);

@@ -1,6 +1,7 @@
 // Reshaping a fence by its handles, with a pointer or the arrow keys.
 
 const MOST_CORNER_HANDLES = 200;
+const SHORTEST_SPLIT_EDGE_PX = 40; // on a shorter one, a finger could not tell the small dot from a corner
 const NUDGES = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 function handle(map, at, label, { kind = "", onMove, onRest = () => {}, onAdd, onRemove }) {
@@ -73,13 +74,14 @@ class PolygonHandles {
     const view = this.map.getBounds(), rings = this.polygons.flat(), isSmall = sum(rings.map((ring) => ring.length)) <= MOST_CORNER_HANDLES;
     const corners = rings.flatMap((ring) => ring.flatMap((point, at) => (isSmall || view.contains(point) ? [[ring, at]] : [])));
     const areTooMany = corners.length > MOST_CORNER_HANDLES;
-    this.hint = areTooMany ? "Zoom in to move its corners." : "Drag a corner, or a small dot to add one. Double-click or Delete removes one.";
+    this.hint = areTooMany ? "Zoom in to move its corners." : "Drag a corner. A small dot adds one; zoom in for more dots. Double-click or Delete removes one.";
     this.onHint(this.hint);
     this.shape.setLatLngs(this.polygons);
     this.handles.clearLayers();
     for (const [ring, at] of areTooMany ? [] : corners) {
       const marker = this.cornerHandle(ring, at).addTo(this.handles);
-      this.middleHandle(ring, at).addTo(this.handles);
+      const edgePx = this.map.project(ring[at]).distanceTo(this.map.project(ring[(at + 1) % ring.length]));
+      if (edgePx >= SHORTEST_SPLIT_EDGE_PX) this.middleHandle(ring, at).addTo(this.handles);
       if (ring[at] === focused) marker.getElement().focus({ preventScroll: true });
     }
   }

@@ -1,6 +1,7 @@
 // Puts the page together.
 
 const WORLD_ZOOM = 2; // until there is something to look at
+const NEAREST_STRAY = 0.5 / 360; // of the world's width, so that the first van out of a full depot is none
 const { tiles, ttl_s } = JSON.parse(byId("content").textContent);
 const service = new Service(), clock = new Clock(), link = new Link(followLink);
 const map = L.map("map", { attributionControl: false, preferCanvas: true, zoomAnimation: false, zoomSnap: 0.25, maxZoom: 19 })
@@ -78,6 +79,14 @@ function fitFleet(among) {
   hasView ||= points.length > 0;
 }
 
+// A stray is over five times as far from the fleet's middle as 95% of it are.
+function withoutStrays(among) {
+  const quantile = (share, of) => Float64Array.from(among, of).sort()[Math.floor(share * among.length)];
+  const [x, y] = [0, 1].map((axis) => quantile(0.5, ({ to }) => to[axis]));
+  const away = ({ to }) => Math.hypot(to[0] - x, to[1] - y), reach = Math.max(NEAREST_STRAY, 5 * quantile(0.95, away));
+  return among.filter((vehicle) => away(vehicle) <= reach);
+}
+
 function say(text, forMs) {
   clearTimeout(hintTimer);
   Object.assign(byId("hint"), { textContent: text, hidden: !text });
@@ -103,9 +112,9 @@ function showFleet() {
   journey.showNow();
   byId("connect").hidden = !hasFleet || fleet.vehicles.size > 0;
   if (hasView || !hasFleet) return;
-  // A van that was sold abroad long ago is not what the first view is for.
+  // A van that was sold abroad long ago, or has a wild fix, is not what the first view is for.
   const shown = list.byName.filter(({ isShown }) => isShown), online = shown.filter(({ state }) => state !== "offline");
-  fitFleet(online.length ? online : shown);
+  fitFleet(withoutStrays(online.length ? online : shown));
 }
 
 // Not with the page's own key, which may do more than a phone should, and would be on show.

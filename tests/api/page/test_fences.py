@@ -1,4 +1,5 @@
 import json
+from urllib.parse import urlsplit
 
 import pytest
 import shapely
@@ -68,6 +69,7 @@ def test_a_circle_is_changed_in_miles_and_keeps_all_else_that_it_had(page, dispa
     open_map(page, dispatch.url, tab="fences")
     page.get_by_label("Units").select_option("miles")
     edit(page, "c/1")
+    expect(page.locator("#fence-scope")).to_have_text("For v")
     expect(page.get_by_label("Speed limit")).to_have_value("31.07")
     page.get_by_label("Name of the fence").fill("Harbour")
     page.get_by_label("Dwell time").fill("2.5")
@@ -156,3 +158,27 @@ def test_a_new_fence_never_replaces_another_and_a_refusal_keeps_the_form(page, d
     page.get_by_label("Find a fence").fill("gate")
     expect(page.locator("#fence-rows bdi")).to_have_text(["Gate", "Old gate"])
     assert dispatch.get("/fences/Gate")["properties"] == {"radius": 50, "name": "Old gate"}
+
+
+def test_an_owners_fence_names_no_vehicle_and_gets_another_id_if_a_rival_has_its_own(page, dispatch):
+    def answer(route):
+        if route.request.method != "PUT":
+            return route.fallback()
+        sent.append((urlsplit(route.request.url).path, route.request.post_data_json["properties"]))
+        if len(sent) == 1:
+            return route.fulfill(status=403, json={"message": "it is another owner's"})
+        return route.fulfill(json={"applied": True, "repairs": []})
+
+    sent = []
+    page.route("**/api/fences/Quay*", answer)
+    open_map(page, dispatch.url, at=view((0.0, 24.0)), tab="fences", key=KEYS["north"]["key"])
+    x, y = middle(page.locator("#map"))
+    page.get_by_role("button", name="Draw a circle").click()
+    for right in (50, 100):
+        page.mouse.click(x + right, y)
+    page.get_by_label("Name of the fence").fill("Quay")
+    save(page)
+    (first_path, _), (path, properties) = sent
+    assert first_path == "/api/fences/Quay"
+    assert path.startswith(f"{first_path}-")
+    assert properties == {"name": "Quay", "radius": pytest.approx(50 * pixel_m((0.0, 24.0)), rel=0.03)}

@@ -182,7 +182,8 @@ def test_on_a_phone_everything_fits_and_can_be_reached(phone, dispatch):
             expect(phone.locator(part)).to_be_in_viewport(ratio=1)
 
     open_map(phone, dispatch.url, tag="errands", at=view(TOWN))
-    expect_to_fit("#map", "#units", "#streets", "#copy-link", "#vehicle-rows .row")
+    expect_to_fit("#map", "#units", "#counts .offline", "#streets", "#copy-link", "#vehicle-rows .row")
+    assert middle(phone.locator("#units"))[1] == pytest.approx(middle(phone.locator("nav"))[1], abs=2)
     listed(phone).tap()
     expect(phone.locator("#trip-count")).to_contain_text("2 trips")
     expect_to_fit("#map", "#now", "#play", "#close-journey")
@@ -223,3 +224,25 @@ def test_of_over_10000_vehicles_only_a_screenful_is_in_the_document(page, dispat
     finally:
         redis_server.call("HDEL", "driver:loc:raw", *ids)
     expect(listed(page)).to_have_count(0)
+
+
+def test_where_websockets_are_refused_it_polls_and_the_status_does_not_blink(page, dispatch):
+    page.add_init_script("WebSocket = class extends WebSocket { constructor(url) { super(`${url}/none`); } }")
+    open_map(page, dispatch.url, tag="polled")
+    page.locator("#status").evaluate("""(status) => {
+      window.changes = 0;
+      new MutationObserver(() => changes++).observe(status, { childList: true });
+    }""")
+    dispatch.send(live_fix("polled", 0, town=(15, 15), tags=["polled"]))
+    expect(listed(page)).to_have_text(["polled"])
+    assert page.evaluate("changes") == 0
+
+
+def test_one_wild_fix_does_not_spoil_the_first_view(page, dispatch):
+    common = {"time": now_ms(), "lat": 16, "tags": ["strayed"]}
+    lons = [16 + n / 1e6 for n in range(50)] + [16.1, 26]  # in the depot, on its way, and wild
+    dispatch.place(*({"vehicle_id": f"strayed-{lon}", "lon": lon} | common for lon in lons))
+    open_map(page, dispatch.url, tag="strayed")
+    expect(page).to_have_url(re.compile(r"at=16\.0+,16\.0(49|50)"))
+    page.get_by_role("button", name="Whole fleet").click()
+    expect(page).to_have_url(re.compile(r"at=16\.0+,21\.0"))
