@@ -5,6 +5,7 @@ from urllib.parse import urlencode
 
 from playwright.sync_api import expect
 
+from testbed.command import eventually
 from tests.support.service import KEY
 
 TOWN, VAN = (45.8, 15.97), "van <7>/a&b"
@@ -13,6 +14,16 @@ TOWN, VAN = (45.8, 15.97), "van <7>/a&b"
 def open_map(page, url, **link):
     page.goto(f"{url}/#{urlencode({'key': KEY} | link)}")
     expect(page.locator("#status")).to_have_text("Live")
+
+
+def expect_after_pauses(page, locator, text):
+    """Hurries a page with an installed clock through the pauses between its polls."""
+
+    def is_shown():
+        page.clock.fast_forward(1500)
+        assert text in locator.inner_text()
+
+    eventually(is_shown)
 
 
 def view(town, zoom=14):

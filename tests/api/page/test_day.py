@@ -5,7 +5,7 @@ import pytest
 from playwright.sync_api import expect
 from pydantic import SecretStr
 
-from tests.api.page.steps import TOWN, VAN, middle, open_map, pixel_m, view
+from tests.api.page.steps import TOWN, VAN, expect_after_pauses, middle, open_map, pixel_m, view
 from tests.support.dispatch import DAY, TEXT
 from tests.support.fleets import place
 from tests.support.geocoder import LICENCE, StubGeocoder
@@ -63,8 +63,7 @@ def test_playback_follows_the_track_and_the_timeline(page, dispatch):
     expect(page.locator("#readout")).to_have_text("08:17:05 · 60 km/h")
     assert east_m() == pytest.approx(125 / 3600 * 60_000, abs=45)  # between two fixes that are 167 m apart
     expect(page.locator(".played")).to_contain_text("6.0 km")
-    for _ in range(30):
-        slider.press("ArrowRight")
+    slider.fill(str(int(slider.input_value()) + 30 * 60))
     expect(page.locator("#readout")).to_have_text("08:47:05 · no signal")
     assert east_m() == pytest.approx(6000, abs=45)
 
@@ -80,10 +79,11 @@ def test_an_address_comes_when_the_geocoder_has_it(page, dispatch):
         gate, usual = threading.Event(), stub.reply
         stub.reply = lambda: gate.wait(60) and usual()
         page.allowed.append(url := dispatch.serve(geocoder_url=SecretStr(f"{stub.url}/reverse")))
+        page.clock.install()
         open_map(page, url, vehicle=VAN)
         expect(page.locator(".is-stop b").nth(1)).to_have_text("45.8000, 16.0474")
         gate.set()
-        expect(page.locator(".is-stop b").nth(1)).to_have_text("Ilica 12, Zagreb")
+        expect_after_pauses(page, page.locator(".is-stop b").nth(1), "Ilica 12, Zagreb")
         expect(page.locator("#places-note")).to_have_text(LICENCE)
 
 
@@ -94,8 +94,9 @@ def test_the_day_grows_while_the_vehicle_drives(page, dispatch):
         for n, kmh in enumerate(speeds)
     ]
     dispatch.send(*fixes[:8])
+    page.clock.install()
     open_map(page, dispatch.url, vehicle="grows")
     expect(page.locator(".trip")).to_contain_text(re.compile("0.4 km.*top 36 km/h"))
     expect(page.locator(".trip .chart .idling")).to_have_count(1)
     dispatch.send(*fixes[8:])
-    expect(page.locator(".trip")).to_contain_text("0.6 km")
+    expect_after_pauses(page, page.locator(".trip"), "0.6 km")
