@@ -36,6 +36,8 @@ class ApiSettings(Section):
     require_owner: bool = False
     tile_url: str | None = Field(default=None, pattern=r"^https?://[\w.{}:-]+/\S*$")
     tile_credit: str = ""
+    geocoder_url: SecretStr | None = None
+    geocoder_requests_per_s: float = Field(default=1, ge=0.01)
 
     @model_validator(mode="after")
     def _keys_differ(self) -> Self:

@@ -1,9 +1,9 @@
 // The chosen vehicle's trips, a card each, with its stops and alerts between them.
 
-const FIRST_TRIPS = 12, FIRST_LINES = 4;
+const FIRST_TRIPS = 12, FIRST_LINES = 4, MOST_FIRST_LINES = 30;
 
-function showTrips(report, vehicle, clock, map, { newestFirst = false } = {}) {
-  const { leading, legs } = legsOf(report, vehicle, clock, map, newestFirst);
+function showTrips(report, vehicle, clock, map) {
+  const { leading, legs } = legsOf(report, vehicle, clock, map);
   const total = report.vehicles.trips[vehicle];
   const [list, more] = [byId("trips"), byId("more-trips")];
   byId("chosen").textContent = report.vehicle_ids[vehicle];
@@ -27,7 +27,7 @@ function showTrips(report, vehicle, clock, map, { newestFirst = false } = {}) {
 }
 
 // A leg is a trip, the lines on its card, and those between it and the next card.
-function legsOf(report, vehicle, clock, map, newestFirst) {
+function legsOf(report, vehicle, clock, map) {
   const { trips, stops } = report, [first, last] = rowsOf(trips, vehicle);
   const rows = each([first, last]), during = rows.map(() => []), before = [[], ...rows.map(() => [])];
   const stopped = each(rowsOf(stops, vehicle))
@@ -37,21 +37,21 @@ function legsOf(report, vehicle, clock, map, newestFirst) {
     const isOnCard = !entry.isStop && row < last && trips.start_time[row] <= entry.time;
     (isOnCard ? during : before)[row - first].push(entry);
   }
-  if (newestFirst) for (const list of [rows, during, before, ...before]) list.reverse();
   return { leading: before[0], legs: rows.map((row, at) => ({ row, during: during[at], following: before[at + 1] })) };
 }
 
-// No element if there are no lines, and the first few until the rest are asked for.
+// No element if there are no lines, and the first few, with those up to an urgent one, until the rest are asked for.
 function lineList(entries) {
   if (!entries.length) return [];
+  const first = Math.max(FIRST_LINES, entries.slice(0, MOST_FIRST_LINES).findLastIndex(({ isUrgent }) => isUrgent) + 1);
   const lines = (some) => some.map(({ line }) => line());
-  const list = html("ul", { class: "lines" }, ...lines(entries.slice(0, FIRST_LINES)));
+  const list = html("ul", { class: "lines" }, ...lines(entries.slice(0, first)));
   const click = (event) => {
     event.stopPropagation();
     list.lastChild.remove();
-    for (const line of lines(entries.slice(FIRST_LINES))) list.append(line);
+    for (const line of lines(entries.slice(first))) list.append(line);
   };
-  const rest = entries.length - FIRST_LINES;
+  const rest = entries.length - first;
   if (rest > 0) list.append(html("li", {}, html("button", { click }, `and ${whole(rest)} more`)));
   return [list];
 }
@@ -61,7 +61,8 @@ function tripCard(report, row, alerts, clock, map) {
   const [vehicle, start, end] = [trips.vehicle[row], trips.start_time[row], trips.end_time[row]];
   const idling = trips.idling_s[row];
   const known = Object.entries({ mean: trips.avg_speed_kmh[row], top: trips.max_speed_kmh[row] }).filter(([, kmh]) => isKnown(kmh));
-  const speeds = known.length ? `${known.map(([name, kmh]) => `${name} ${whole(kmh)}`).join(", ")} km/h` : "speed unknown";
+  const speeds = known.length
+    ? `${known.map(([name, kmh]) => `${name} ${whole(shownUnits.of(kmh))}`).join(", ")} ${shownUnits.perHour}` : "speed unknown";
   const notSeen = unseen(trips.unseen_m[row]);
   const readout = html("span", {}, speeds);
   const onPoint = (fix) => {
