@@ -5,6 +5,9 @@ PYTHON ?= $(shell for p in python3 python3.12 python3.11; do \
 BIN := .venv/bin
 PORT ?= 8080
 
+# Most tests wait for a server much of the time. A file's tests stay together, and in order.
+IN_TWO_LANES := --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
 .PHONY: demo test quick bench lint
 
 demo: .venv/.product
@@ -14,10 +17,10 @@ demo: .venv/.product
 
 test: lint
 	$(BIN)/python -m testbed.install
-	$(BIN)/pytest
+	$(BIN)/pytest $(IN_TWO_LANES)
 
 quick: lint
-	$(BIN)/pytest -m "not slow"
+	$(BIN)/pytest $(IN_TWO_LANES) -m "not slow"
 
 bench: .venv/.dev
 	$(BIN)/python -m testbed.install

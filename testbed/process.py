@@ -1,5 +1,6 @@
 """A server that runs as a child process."""
 
+import os
 import secrets
 import shutil
 import signal
@@ -20,8 +21,11 @@ def free_port():
 
     It is below those that the system gives to outgoing connections, one of which might take it meanwhile.
     """
+    # Each lane of a test run has ports of its own.
+    lanes = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    lane = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
     while True:
-        if (port := 20_000 + secrets.randbelow(12_000)) not in _handed_out:
+        if (port := 20_000 + secrets.randbelow(12_000 // lanes) * lanes + lane) not in _handed_out:
             with suppress(OSError), socket.socket() as probe:
                 probe.bind((HOST, port))
                 _handed_out.add(port)

@@ -1,8 +1,10 @@
 import json
+import time
 
 import pytest
 
 from fleetstream.errors import UserError
+from fleetstream.sinks import dynamodb_writes
 from tests.support.sink_rows import (
     AWKWARD,
     T0,
@@ -49,6 +51,32 @@ def dynamodb(moto_server, aws):
 
 def fixes(count, span="s", **more):
     return [{"time": T0 + 500 * n, "span_id": span, "lat": 45.81, "lon": 0.0} | more for n in range(count)]
+
+
+def test_in_dynamodb_an_older_revision_never_replaces_a_newer(dynamodb, aws, monkeypatch):
+    monkeypatch.setattr(dynamodb_writes, "NOTICE_S", 1.1)
+    (live, read), prefix = dynamodb, dynamodb[0].check().split()[1].removesuffix("-*")
+    backfill = prepared(dynamodb={"table_prefix": prefix}, aws=aws)
+    now_ms = time.time_ns() // 1_000_000
+
+    def write(sink, later_ms, **more):
+        revision = (now_ms + later_ms) * 1000 + (999 if sink is backfill else 3)
+        span = {"start_time": T0, "end_time": T0, "span_id": "s", "fixes": later_ms} | more
+        given = {"spans": [span], "fixes": fixes(1, span=f"s{later_ms}", **more)}
+        assert sink.write({name: rows(name, *its, revision=revision) for name, its in given.items()}) == []
+        found = [[item["spanId"] for item in read(table)] for table in ("fixes", "vehicle-fixes")]
+        assert found == [[f"s{item['fixes']}" for item in read("spans")]] * 2
+        return found[0]
+
+    assert write(live, 20) == ["s20"]
+    assert write(backfill, 10) == ["s20"]
+    assert write(backfill, 40) == ["s40"]
+    assert write(live, 30) == ["s40"]  # from its backlog
+    assert write(live, 60, retracted=True) == []
+    assert write(backfill, 50) == []
+    assert write(live, 5000) == ["s5000"]
+    assert write(backfill, 70, retracted=True) == ["s5000"]
+    assert write(live, 4000) == ["s5000"]  # after a restore
 
 
 def test_dynamodb_gives_rows_by_span_and_by_vehicle(dynamodb):

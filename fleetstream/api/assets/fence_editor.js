@@ -120,7 +120,7 @@ class FenceEditor {
     return this.service.call(`fences/${encodeURIComponent(id)}`, { method: "PUT", body });
   }
 
-  // Its id is its first name, for those who read events. A fence that was renamed, or is another owner's, may have that id.
+  // Its id is its first name, for those who read events. A fence that was renamed, or is for everyone, may have that id.
   async add(feature, name) {
     const apart = `${name.slice(0, 240)}-${Date.now().toString(36)}`;
     const isFree = !/^(\.\.?$|scheduler::)/.test(name) && await this.service.call(`fences/${encodeURIComponent(name)}`)

@@ -1,5 +1,4 @@
 import json
-from urllib.parse import urlsplit
 
 import pytest
 import shapely
@@ -160,25 +159,18 @@ def test_a_new_fence_never_replaces_another_and_a_refusal_keeps_the_form(page, d
     assert dispatch.get("/fences/Gate")["properties"] == {"radius": 50, "name": "Old gate"}
 
 
-def test_an_owners_fence_names_no_vehicle_and_gets_another_id_if_a_rival_has_its_own(page, dispatch):
-    def answer(route):
-        if route.request.method != "PUT":
-            return route.fallback()
-        sent.append((urlsplit(route.request.url).path, route.request.post_data_json["properties"]))
-        if len(sent) == 1:
-            return route.fulfill(status=403, json={"message": "it is another owner's"})
-        return route.fulfill(json={"applied": True, "repairs": []})
-
-    sent = []
-    page.route("**/api/fences/Quay*", answer)
-    open_map(page, dispatch.url, at=view((0.0, 24.0)), tab="fences", key=KEYS["north"]["key"])
-    x, y = middle(page.locator("#map"))
-    page.get_by_role("button", name="Draw a circle").click()
-    for right in (50, 100):
-        page.mouse.click(x + right, y)
-    page.get_by_label("Name of the fence").fill("Quay")
-    save(page)
-    (first_path, _), (path, properties) = sent
-    assert first_path == "/api/fences/Quay"
-    assert path.startswith(f"{first_path}-")
-    assert properties == {"name": "Quay", "radius": pytest.approx(50 * pixel_m((0.0, 24.0)), rel=0.03)}
+def test_two_owners_each_draw_a_fence_of_one_name(page, dispatch):
+    for owner, right in (("north", 100), ("south", 150)):
+        page.goto("about:blank")
+        open_map(page, dispatch.url, at=view((0.0, 24.0)), tab="fences", key=KEYS[owner]["key"])
+        x, y = middle(page.locator("#map"))
+        page.get_by_role("button", name="Draw a circle").click()
+        for each in (50, right):
+            page.mouse.click(x + each, y)
+        page.get_by_label("Name of the fence").fill("Quay")
+        save(page)
+        page.get_by_label("Find a fence").fill("quay")
+        expect(page.locator("#fence-rows bdi")).to_have_text(["Quay"])
+        radius = pytest.approx((right - 50) * pixel_m((0.0, 24.0)), rel=0.03)
+        drawn = dispatch.get(f"/fences/owner::{owner}::Quay")["properties"]
+        assert drawn == {"name": "Quay", "radius": radius, "owner_id": owner}
