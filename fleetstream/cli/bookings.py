@@ -22,6 +22,9 @@ Until = Annotated[str | None, typer.Option("--to", metavar="TIME", help=_TIME)]
 Persons = Annotated[int, typer.Option(min=0, max=2**32 - 1)]
 Kilograms = Annotated[float, typer.Option("--kg", min=0, max=4e6)]
 VehicleName = Annotated[str | None, typer.Option("--vehicle", metavar="NAME", help="Only this vehicle.")]
+KindName = Annotated[
+    str | None, typer.Option("--kind", metavar="air|ground", help="Only vehicles of this kind.")
+]
 User = Annotated[str, typer.Option(help="The itinerary's owner.")]
 PriorityName = Annotated[str, typer.Option("--priority", metavar="low|medium|high|emergency")]
 
@@ -33,6 +36,7 @@ def query(
     until: Until = None,
     persons: Persons = 0,
     kilograms: Kilograms = 0,
+    kind: KindName = None,
     directory: Directory = None,
     config: options.Config = None,
 ) -> None:
@@ -40,7 +44,8 @@ def query(
     from fleetstream.cli.scheduler_tables import show_offers
     from fleetstream.commands.bookings import Bookings, Wish
 
-    show_offers(*Bookings(config, directory).offers(Wish(origin, target, since, until, persons, kilograms)))
+    wish = Wish(origin, target, since, until, persons, kilograms, kind=kind)
+    show_offers(*Bookings(config, directory).offers(wish))
 
 
 def book(
@@ -51,6 +56,7 @@ def book(
     persons: Persons = 0,
     kilograms: Kilograms = 0,
     vehicle: VehicleName = None,
+    kind: KindName = None,
     user: User = "dispatcher",
     priority: PriorityName = "low",
     directory: Directory = None,
@@ -59,7 +65,7 @@ def book(
     """Book the best itinerary on offer."""
     from fleetstream.commands.bookings import Bookings, Wish
 
-    wish = Wish(origin, target, since, until, persons, kilograms, vehicle)
+    wish = Wish(origin, target, since, until, persons, kilograms, vehicle, kind)
     _show("Booked", Bookings(config, directory).book(wish, user, priority))
 
 
@@ -82,6 +88,7 @@ def reroute(
     until: Until = None,
     origin: Annotated[str | None, typer.Option(metavar="VERTIPORT", help="A new origin.")] = None,
     target: Annotated[str | None, typer.Option(metavar="VERTIPORT", help="A new target.")] = None,
+    kind: KindName = None,
     user: User = "dispatcher",
     priority: PriorityName = "low",
     directory: Directory = None,
@@ -92,7 +99,9 @@ def reroute(
 
     _show(
         "Rerouted to",
-        Bookings(config, directory).reroute(itinerary, (origin, target), (since, until), user, priority),
+        Bookings(config, directory).reroute(
+            itinerary, (origin, target), (since, until), kind, user, priority
+        ),
     )
 
 

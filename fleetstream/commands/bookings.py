@@ -1,6 +1,5 @@
 """Queries and bookings with no gRPC client, straight on the scheduler's database and Redis."""
 
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
@@ -15,7 +14,7 @@ from fleetstream.scheduler.errors import Unavailable
 from fleetstream.scheduler.planning.network import FOREVER, Network
 from fleetstream.scheduler.planning.plans import Load, Plan, Priority
 from fleetstream.scheduler.requests import TaskSubmitter
-from fleetstream.scheduler.rpc.wire import checked_itinerary_id, checked_text
+from fleetstream.scheduler.rpc.wire import checked_itinerary_id, checked_kind, checked_text
 from fleetstream.scheduler.storage.database import FILE_NAME, open_configured_database
 from fleetstream.scheduler.storage.itineraries import find_itinerary
 from fleetstream.scheduler.storage.plans import read_plans_between
@@ -23,7 +22,6 @@ from fleetstream.scheduler.storage.store import Store
 from fleetstream.scheduler.tasks.queue import TaskQueue
 from fleetstream.scheduler.tasks.task import Cancel, Create, Request, Reroute, TaskStatus
 from fleetstream.settings.load import Settings, load_settings
-from fleetstream.settings.scheduler import seconds
 
 _WAIT_S = 30
 
@@ -38,6 +36,7 @@ class Wish(NamedTuple):
     persons: int
     kilograms: float
     vehicle: str | None = None
+    kind: str | None = None
 
 
 class Outcome(NamedTuple):
@@ -68,12 +67,13 @@ class Bookings:
         itinerary: str,
         ends: tuple[str | None, str | None],
         window: tuple[str | None, str | None],
+        kind: str | None,
         user: str,
         priority: str,
     ) -> Outcome:
         with opened_store(self._settings, self._directory) as store:
             since, until = (_time(written, store.now()) for written in window)
-            change = Reroute(checked_itinerary_id(itinerary), *ends, since, until)
+            change = Reroute(checked_itinerary_id(itinerary), *ends, since, until, kind=checked_kind(kind))
             return _carry_out(self._settings, store, change, user, priority)
 
     def plans(
@@ -139,11 +139,11 @@ def _offers(
     wish: Wish,
 ) -> list[list[Plan]]:
     network, now = store.network(), store.now()
-    next_minute = (now + seconds(store.settings.notice) + 70) // 60 * 60
-    first = _time_or(next_minute, wish.since, now)
-    last = _time_or(first + seconds(store.settings.max_window), wish.until, now)
+    first, last = requests.window(store, _time(wish.since, now), _time(wish.until, now))
     vehicle_id = network.vehicle(wish.vehicle).id if wish.vehicle else None
-    return requests.query(store, wish.origin, wish.target, first, last, _load(wish), vehicle_id)
+    return requests.query(
+        store, wish.origin, wish.target, first, last, _load(wish), vehicle_id, checked_kind(wish.kind)
+    )
 
 
 def _carry_out(
@@ -167,13 +167,10 @@ def _carry_out(
     task = TaskSubmitter(store, queue).submit(
         Request(change, checked_text(user, "--user"), Priority(priority.upper()))
     )
-    deadline = time.monotonic() + _WAIT_S
-    while (task := queue.get(task.id)).status is TaskStatus.QUEUED:
-        if time.monotonic() > deadline:
-            raise UserError(
-                f"task {task.id} is still queued after {_WAIT_S} s; a scheduler will do it when it can"
-            )
-        time.sleep(0.05)
+    if (task := queue.finished_within(task, _WAIT_S)).status is TaskStatus.QUEUED:
+        raise UserError(
+            f"task {task.id} is still queued after {_WAIT_S} s; a scheduler will do it when it can"
+        )
     rationale, itinerary_id, detail = task.outcome
     if rationale or not itinerary_id:
         raise UserError(f"task {task.id} was rejected, {rationale}: {detail or 'by another client'}")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from fleetstream.clients.retry import Unavailable
 from fleetstream.errors import UserError
 
 _RETRY_S = 1.0
@@ -41,7 +42,7 @@ def _run(loop: Loop, stop: threading.Event) -> None:
             pause_s, trouble = 0 if loop.step() else loop.pause_s, None
         except Exception as error:
             if type(error) is not trouble:
-                is_fault = not isinstance(error, UserError)
+                is_fault = not isinstance(error, UserError | Unavailable)
                 _log.warning("the scheduler's %s will try again: %s", loop.name, error, exc_info=is_fault)
             pause_s, trouble = _RETRY_S, type(error)
         stop.wait(pause_s)

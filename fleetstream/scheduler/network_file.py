@@ -26,6 +26,7 @@ from fleetstream.scheduler.errors import Invalid
 from fleetstream.scheduler.planning.calendars import Calendar, calendar_of
 from fleetstream.scheduler.planning.names import composed, is_one_line
 from fleetstream.scheduler.planning.network import FOREVER, Network, Pad, Vehicle, Vertiport, Zone
+from fleetstream.scheduler.planning.plans import Kind
 from fleetstream.sources.fences import shapes as fence_shapes
 from fleetstream.sources.guessing.encodings import is_utf8, wide_encoding
 
@@ -53,6 +54,7 @@ def _not_a_switch(written: object) -> object:
 _Name = Annotated[
     str, Field(min_length=1, max_length=128), BeforeValidator(_name), AfterValidator(_printable)
 ]
+_Kind = Annotated[Kind, BeforeValidator(lambda kind: kind.strip().lower() if isinstance(kind, str) else kind)]
 _Number = Annotated[float, BeforeValidator(_not_a_switch)]
 
 
@@ -68,6 +70,7 @@ class _Entry(BaseModel):
 
 class _Pad(_Entry):
     calendar: str | None = None
+    kind: _Kind | None = None
 
 
 class _Vertiport(_Entry):
@@ -75,6 +78,7 @@ class _Vertiport(_Entry):
     lon: _Number = Field(ge=-180, le=180)
     radius_m: _Number = Field(default=50, ge=1, le=10_000)
     calendar: str | None = None
+    kind: _Kind | None = None
     pads: list[
         Annotated[_Pad, BeforeValidator(lambda pad: pad if isinstance(pad, dict) else {"name": pad})]
     ] = Field(default=[_Pad(name="1")], min_length=1)
@@ -166,7 +170,9 @@ def _pads(file: _File, vertiport: _Vertiport) -> Iterable[Pad]:
     for pad in vertiport.pads:
         written = vertiport.calendar if pad.calendar is None else pad.calendar
         calendar = file.calendar(written, f"pad {vertiport.name}/{pad.name}")
-        yield Pad(pad.id_as(f"pad/{vertiport_id}"), pad.name, vertiport_id, calendar)
+        yield Pad(
+            pad.id_as(f"pad/{vertiport_id}"), pad.name, vertiport_id, calendar, pad.kind or vertiport.kind
+        )
 
 
 def _vehicle(file: _File, vehicle: _Vehicle, places: Network) -> Vehicle:
@@ -179,7 +185,7 @@ def _vehicle(file: _File, vehicle: _Vehicle, places: Network) -> Vehicle:
     bay_id = next((pad.id for pad in places.pads_at[hangar.id] if bay in (composed(pad.name), pad.id)), None)
     if vehicle.bay and not bay_id:
         raise Invalid(f"{whose}: its hangar {hangar.name} has no pad {vehicle.bay!r}")
-    return Vehicle(
+    made = Vehicle(
         id=vehicle.id_as("vehicle"),
         name=vehicle.name,
         hangar_id=hangar.id,
@@ -190,6 +196,11 @@ def _vehicle(file: _File, vehicle: _Vehicle, places: Network) -> Vehicle:
         speed_mps=vehicle.speed_kmh and vehicle.speed_kmh / 3.6,
         airborne=vehicle.airborne,
     )
+    if bay_id and not places.pads[bay_id].takes(made.kind):
+        raise Invalid(f"{whose}: its bay {places.pad_label(bay_id)} takes no {made.kind} vehicles")
+    if not places.pads_for(made.kind, hangar.id):
+        raise Invalid(f"{whose}: its hangar {hangar.name} has no pad for {made.kind} vehicles")
+    return made
 
 
 def _zone(zone: _Zone) -> Zone:

@@ -9,7 +9,9 @@ from pathlib import Path
 
 import redis
 
+from fleetstream.clients.redis import Nodes
 from fleetstream.clients.redis import client as redis_client
+from fleetstream.locations.in_redis import InRedis
 from fleetstream.scheduler.loading import load_network
 from fleetstream.scheduler.loops import Loop, running
 from fleetstream.scheduler.network_file import read_network_file
@@ -26,6 +28,7 @@ from fleetstream.scheduler.tasks.worker import Worker
 from fleetstream.scheduler.telemetry.actual_times import record_actual_times
 from fleetstream.scheduler.telemetry.fences import ChangeFences, send_fences
 from fleetstream.scheduler.telemetry.late import raise_reroutes
+from fleetstream.scheduler.telemetry.positions import record_positions
 from fleetstream.settings.load import Settings
 from fleetstream.stores.redis.scheduler import refuse_cluster
 
@@ -77,6 +80,8 @@ def running_scheduler(
         ]
         if change_fences:
             loops.append(Loop("fences", partial(send_fences, store, change_fences), pause_s=0.2))
+            fleet = InRedis(Nodes(settings.redis.url), settings.redis)
+            loops.append(Loop("positions", partial(record_positions, store, fleet), pause_s=1))
         if writer:
             for source, target in ((RESULTS, own.stream.results), (DEAD_LETTERS, own.stream.dead_letters)):
                 relay = partial(RedisReader(client, source).read, partial(_relay, writer, target))

@@ -42,6 +42,7 @@ class SchedulerSettings(Section):
 
     loading: Lasting = timedelta(seconds=60)
     unloading: Lasting = timedelta(seconds=60)
+    pad_change: Duration = timedelta(minutes=2)
     leg_overhead: Duration = timedelta(seconds=20)
     speed_mps: PositiveFloat = 10
     altitude_m: NonNegativeFloat = 120

@@ -27,13 +27,16 @@ def closest_m(*flights):
     return abs(one - other).min()
 
 
-def audit(network, plans, separation_m=50):
+def audit(network, plans, separation_m=50, pad_change_s=120):
     for vehicle in network.vehicles.values():
-        where, free = vehicle.hangar_id, 0
+        where, pad, free = vehicle.hangar_id, None, 0
         for plan in (plan for plan in plans if plan.vehicle_id == vehicle.id):
             assert plan.origin_id == where, f"{vehicle.name} has to teleport"
             assert plan.start_s >= free, f"{vehicle.name} is booked twice"
             assert vehicle.calendar.is_open(plan.start_s, plan.end_s)
+            assert pad in (None, plan.origin_pad_id) or plan.start_s >= free + pad_change_s, "it hops pads"
+            for pad in (plan.origin_pad_id, plan.target_pad_id):
+                assert network.pads[pad].kind in (None, "air" if vehicle.airborne else "ground")
             where, free = plan.target_id, plan.end_s
         assert where == vehicle.hangar_id, f"{vehicle.name} never gets home"
 

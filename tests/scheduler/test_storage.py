@@ -37,7 +37,7 @@ def test_a_database_of_version_1_opens_and_can_be_changed(make_world, tmp_path):
 def test_a_database_of_a_later_release_is_refused(make_world, database):
     with make_world(database=database).engine.begin() as connection:
         connection.execute(text(f"UPDATE {VERSION_TABLE} SET version_num = '99'"))
-    with pytest.raises(UserError, match="has version 99; this fleetstream reads up to 1"):
+    with pytest.raises(UserError, match="has version 99; this fleetstream reads up to 2"):
         open_database(database)
 
 

@@ -1,6 +1,7 @@
 """Booking and giving up a leg. Each leaves every vehicle's plans in one unbroken chain."""
 
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from msgspec.structs import replace
 
@@ -9,7 +10,7 @@ from fleetstream.scheduler.errors import Conflict, Invalid
 from fleetstream.scheduler.planning.checks import checked, resolved
 from fleetstream.scheduler.planning.gaps import REACH_S, Gap, Timeline
 from fleetstream.scheduler.planning.legs import Legs
-from fleetstream.scheduler.planning.plans import Load, Plan, PlanStatus, Priority, iso
+from fleetstream.scheduler.planning.plans import Load, Plan, PlanStatus, Priority, has_time_to_cross, iso
 from fleetstream.scheduler.planning.schedule import Schedule
 from fleetstream.scheduler.planning.search import HORIZON_S
 from fleetstream.settings.scheduler import seconds
@@ -28,7 +29,9 @@ def book(
     vehicle = schedule.network.vehicles[first.vehicle_id]
     # As far as any query can have looked, since its offer may replace the deadheads that it saw.
     window_s = seconds(schedule.settings.max_window)
-    gaps = Timeline(schedule, vehicle, now, now).gaps(first.start_s - window_s, last.end_s + window_s)
+    # The slack keeps an offer good for a while, though its vehicle has not set out yet.
+    timeline = Timeline(schedule, vehicle, now, now, slack_s=seconds(schedule.settings.late_after))
+    gaps = timeline.gaps(first.start_s - window_s, last.end_s + window_s)
     gap = next((gap for gap in gaps if gap.since <= first.start_s and last.end_s <= gap.until), None)
     if gap is None:
         raise Conflict(f"{vehicle.name} is not free from {iso(first.start_s)} to {iso(last.end_s)}")
@@ -48,6 +51,19 @@ def book(
         )
     _cancel(schedule, gap.spare[before[0] : after[-1]])
     _add(schedule, plans, itinerary_id, priority)
+    _check_pad_changes(schedule, vehicle.id, itinerary_id)
+
+
+def _check_pad_changes(schedule: Schedule, vehicle_id: str, itinerary_id: str) -> None:
+    needed_s, network = seconds(schedule.settings.pad_change), schedule.network
+    for before, after in pairwise(schedule.of_vehicle[vehicle_id]):
+        is_new = itinerary_id in (before.itinerary_id, after.itinerary_id)
+        if is_new and not has_time_to_cross(before.last_stand, after.first_stand, needed_s):
+            raise Conflict(
+                f"{network.vehicles[vehicle_id].name} needs {needed_s} s to get from pad "
+                f"{network.pad_label(before.target_pad_id)} to {network.pad_label(after.origin_pad_id)}, "
+                f"and has {after.start_s - before.end_s} at {iso(before.end_s)}"
+            )
 
 
 def give_up(schedule: Schedule, leg: Plan, healing_id: str, now: int) -> None:
@@ -58,9 +74,10 @@ def give_up(schedule: Schedule, leg: Plan, healing_id: str, now: int) -> None:
     opening = next((o for o in openings if o[0] <= leg.start_s and leg.end_s <= o[1]), around)
     timeline = Timeline(schedule, vehicle, now, now + seconds(schedule.settings.notice))
     gap = next(gap for gap in timeline.gaps_in(opening, without=leg) if leg in gap.spare)
-    if gap.from_id == gap.to_id:
+    stays = gap.from_id == gap.to_id
+    if stays and has_time_to_cross(*gap.between, seconds(schedule.settings.pad_change)):
         _cancel(schedule, gap.spare)
-    elif deadhead := _across(Legs(schedule, *around), schedule, gap):
+    elif not stays and (deadhead := _across(Legs(schedule, *around), schedule, gap)):
         _cancel(schedule, gap.spare)
         _add(schedule, [deadhead], healing_id, Priority.HIGH)
     else:
@@ -71,8 +88,9 @@ def give_up(schedule: Schedule, leg: Plan, healing_id: str, now: int) -> None:
 
 def _across(legs: Legs, schedule: Schedule, gap: Gap) -> Plan | None:
     way = schedule.network.vehicles[gap.spare[0].vehicle_id], gap.from_id, gap.to_id
-    as_planned = legs.earliest(*way, max(gap.since, gap.spare[0].start_s), gap.until, deadhead=True)
-    return as_planned or legs.latest_deadhead(*way, gap.since, gap.until)
+    since = max(gap.since, gap.spare[0].start_s)
+    as_planned = legs.earliest(*way, since, gap.until, gap.between, deadhead=True)
+    return as_planned or legs.latest_deadhead(*way, gap.since, gap.until, gap.between)
 
 
 def _cancel(schedule: Schedule, plans: Iterable[Plan]) -> None:

@@ -64,6 +64,8 @@ def network_fault(schedule: Schedule, plan: Plan) -> str | None:
     if not vehicle.calendar.is_open(plan.start_s, plan.end_s):
         return f"{vehicle.name} is off duty"
     for pad_id, since, until in plan.holds():
+        if not network.pads[pad_id].takes(vehicle.kind):
+            return f"pad {network.pad_label(pad_id)} takes no {vehicle.kind} vehicles"
         if not network.pads[pad_id].calendar.is_open(since, until):
             return f"pad {network.pad_label(pad_id)} is closed"
     active = [zone for zone in network.zones.values() if zone.is_active(plan.departure_s, plan.arrival_s)]

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 from fleetstream.scheduler.planning.calendars import Opening
 from fleetstream.scheduler.planning.lateness import late_ends
+from fleetstream.scheduler.planning.legs import Between
 from fleetstream.scheduler.planning.network import Vehicle
-from fleetstream.scheduler.planning.plans import Plan
+from fleetstream.scheduler.planning.plans import Plan, Stand
 from fleetstream.scheduler.planning.schedule import Schedule
+from fleetstream.scheduler.planning.whereabouts import soonest_at
 
 REACH_S = 12 * 3600  # how long before and after a loaded leg its deadheads may be
 
@@ -20,13 +22,20 @@ class Gap(NamedTuple):
     from_id: str  # the vertiport where the vehicle is
     to_id: str  # the one where it must be at the end
     spare: list[Plan]  # the deadheads that take it there now, and that a new itinerary may replace
+    between: Between
 
 
 class Timeline:
-    """`settled` is the time before which nothing may be added or taken away."""
+    """`settled` is the time before which nothing may be added or taken away.
 
-    def __init__(self, schedule: Schedule, vehicle: Vehicle, now: int, settled: int) -> None:
-        self._vehicle, self._settled = vehicle, settled
+    A vehicle that is seen elsewhere may reach its place `slack_s` late.
+    """
+
+    def __init__(
+        self, schedule: Schedule, vehicle: Vehicle, now: int, settled: int, slack_s: int = 0
+    ) -> None:
+        self._schedule, self._vehicle, self._now = schedule, vehicle, now
+        self._settled, self._slack_s = settled, slack_s
         self._plans = schedule.of_vehicle[vehicle.id]
         self._late_ends = late_ends(schedule, vehicle.id, now)
         self._vertiports = schedule.network.vertiports
@@ -45,22 +54,28 @@ class Timeline:
         """Also those with no time in them. `without` is a loaded leg to count as spare."""
         opens, closes = opening
         first = bisect_left(self._plans, opens, key=attrgetter("start_s"))
-        free, place = self._after(self._plans[first - 1] if first else None, opens)
+        free, place, landed = self._after(self._plans[first - 1] if first else None, opens)
         spare: list[Plan] = []
         for plan in self._plans[first:]:
             is_spare = plan.deadhead and plan.start_s >= self._settled and not plan.has_left
             if plan is without or (is_spare and plan.end_s <= closes):
                 spare.append(plan)
                 continue
-            yield Gap(free, min(plan.start_s, closes), place, plan.origin_id, spare)
+            yield Gap(
+                free,
+                min(plan.start_s, closes),
+                place,
+                plan.origin_id,
+                spare,
+                Between(landed, plan.first_stand),
+            )
             if plan.end_s > closes:
                 return
-            (free, place), spare = self._after(plan, opens), []
-        yield Gap(free, closes, place, self._vehicle.hangar_id, spare)
+            (free, place, landed), spare = self._after(plan, opens), []
+        yield Gap(free, closes, place, self._vehicle.hangar_id, spare, Between(landed))
 
-    def _after(self, plan: Plan | None, opens: int) -> tuple[int, str]:
-        free = max(opens, self._settled)
-        if plan is None:
-            return free, self._vehicle.hangar_id
-        place = plan.target_id if plan.target_id in self._vertiports else self._vehicle.hangar_id
-        return max(free, self._late_ends.get(plan.id, plan.end_s)), place
+    def _after(self, plan: Plan | None, opens: int) -> tuple[int, str, Stand | None]:
+        place = plan.target_id if plan and plan.target_id in self._vertiports else self._vehicle.hangar_id
+        landed = Stand(plan.target_pad_id, self._late_ends.get(plan.id, plan.end_s)) if plan else None
+        back = (soonest_at(self._schedule, self._vehicle.id, place, self._now) or 0) - self._slack_s
+        return max(opens, self._settled, back, landed.time_s if landed else 0), place, landed

@@ -9,7 +9,7 @@ import shapely
 from fleetstream.scheduler.errors import NotFound
 from fleetstream.scheduler.planning.calendars import Calendar
 from fleetstream.scheduler.planning.names import composed
-from fleetstream.scheduler.planning.plans import Load
+from fleetstream.scheduler.planning.plans import Kind, Load
 
 FOREVER = 2**40
 
@@ -29,6 +29,10 @@ class Pad:
     name: str
     vertiport_id: str
     calendar: Calendar
+    kind: Kind | None  # None takes any vehicle
+
+    def takes(self, kind: Kind) -> bool:
+        return self.kind in (None, kind)
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,10 @@ class Vehicle:
     payload_g: int
     speed_mps: float | None
     airborne: bool
+
+    @property
+    def kind(self) -> Kind:
+        return Kind.AIR if self.airborne else Kind.GROUND
 
     def can_carry(self, load: Load) -> bool:
         return load.persons <= self.seats and load.weight_g <= self.payload_g
@@ -88,6 +96,9 @@ class Network:
         if pad := self.pads.get(pad_id.lower()):
             return pad
         raise NotFound(f"there is no pad {pad_id[:80]!r}")
+
+    def pads_for(self, kind: Kind, vertiport_id: str) -> list[Pad]:
+        return [pad for pad in self.pads_at[vertiport_id] if pad.takes(kind)]
 
     def pad_label(self, pad_id: str) -> str:
         pad = self.pads.get(pad_id)

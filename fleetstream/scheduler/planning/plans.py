@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from enum import StrEnum
+from typing import NamedTuple
 
 from msgspec import Struct
 
@@ -23,6 +24,13 @@ class PlanStatus(StrEnum):
     FINISHED = "FINISHED"
     CANCELLED = "CANCELLED"
     DRAFT = "DRAFT"
+
+
+class Kind(StrEnum):
+    """Of a vehicle, of a pad that takes only such vehicles, and of a booking that needs one."""
+
+    AIR = "air"
+    GROUND = "ground"
 
 
 class Load(Struct, frozen=True):
@@ -64,12 +72,33 @@ class Plan(Struct, frozen=True, kw_only=True, omit_defaults=True):
     def is_tracked(self) -> bool:
         return self.status is not PlanStatus.READY
 
+    @property
+    def first_stand(self) -> "Stand":
+        return Stand(self.origin_pad_id, self.start_s)
+
+    @property
+    def last_stand(self) -> "Stand":
+        return Stand(self.target_pad_id, self.end_s)
+
     def holds(self) -> tuple[tuple[str, int, int], tuple[str, int, int]]:
         """Each pad, from and until when. A deadhead has its pads for its first and last second."""
         return (
             (self.origin_pad_id, self.start_s, max(self.departure_s, self.start_s + 1)),
             (self.target_pad_id, min(self.arrival_s, self.end_s - 1), self.end_s),
         )
+
+
+class Stand(NamedTuple):
+    """The pad that a vehicle is on when one plan ends, or must be on when the next starts."""
+
+    pad_id: str
+    time_s: int
+
+
+def has_time_to_cross(landed: Stand | None, leaves: Stand | None, pad_change_s: int) -> bool:
+    if not landed or not leaves or landed.pad_id == leaves.pad_id:
+        return True
+    return leaves.time_s - landed.time_s >= pad_change_s
 
 
 def loaded_leg(plans: Sequence[Plan]) -> Plan:

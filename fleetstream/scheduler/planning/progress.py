@@ -1,4 +1,7 @@
-"""How far a vehicle has got with its plans. It follows from the set of fence events, in whatever order."""
+"""How far a vehicle has got with its plans. It follows from the set of fence events, in whatever order.
+
+Only of a vehicle that left early does it ask where it is now.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
@@ -6,6 +9,9 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from fleetstream.scheduler.planning.plans import Plan, PlanStatus
+from fleetstream.scheduler.planning.schedule import Schedule
+from fleetstream.scheduler.planning.whereabouts import is_on_the_way
+from fleetstream.settings.scheduler import seconds
 
 
 class Sighting(NamedTuple):
@@ -17,7 +23,9 @@ class Sighting(NamedTuple):
     initial: bool  # it was inside when it was first seen
 
 
-def with_actual_times(plans: Sequence[Plan], sightings: Mapping[str, Iterable[Sighting]]) -> list[Plan]:
+def with_actual_times(
+    schedule: Schedule, plans: Sequence[Plan], sightings: Mapping[str, Iterable[Sighting]]
+) -> list[Plan]:
     """A vehicle's plans, in order, with their status and actual times.
 
     Plans close in time have fences at the same places. So each takes only what follows the plan before it.
@@ -25,7 +33,7 @@ def with_actual_times(plans: Sequence[Plan], sightings: Mapping[str, Iterable[Si
     result: list[Plan] = []
     after_ms = 0
     for plan in plans:
-        plan = _timed(plan, sorted(sightings.get(plan.id, ())), after_ms)
+        plan = _timed(schedule, plan, sorted(sightings.get(plan.id, ())), after_ms)
         after_ms = plan.arrived_ms or plan.departed_ms or after_ms
         result.append(plan)
     newest = max((nth for nth, plan in enumerate(result) if plan.has_left), default=-1)
@@ -40,7 +48,7 @@ def with_actual_times(plans: Sequence[Plan], sightings: Mapping[str, Iterable[Si
     return result
 
 
-def _timed(plan: Plan, sightings: Iterable[Sighting], after_ms: int) -> Plan:
+def _timed(schedule: Schedule, plan: Plan, sightings: Iterable[Sighting], after_ms: int) -> Plan:
     status, departed, arrived = PlanStatus.READY, None, None
     for time_ms, at_target, entered, initial in sightings:
         if not at_target:
@@ -53,4 +61,8 @@ def _timed(plan: Plan, sightings: Iterable[Sighting], after_ms: int) -> Plan:
         elif entered and (departed or (not initial and time_ms > max(after_ms, plan.departure_s * 1000))):
             status, arrived = PlanStatus.FINISHED, time_ms
             break
+    if departed and not arrived:
+        is_early = departed < (plan.start_s - seconds(schedule.settings.late_after)) * 1000
+        if is_early and not is_on_the_way(schedule, plan, departed):  # it is on some other errand
+            status, departed = PlanStatus.READY, None
     return replace(plan, status=status, departed_ms=departed, arrived_ms=arrived)

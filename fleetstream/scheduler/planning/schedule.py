@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice, takewhile
 from operator import attrgetter, itemgetter
+from typing import NamedTuple
 
 from fleetstream.scheduler.planning.network import Network
 from fleetstream.scheduler.planning.plans import Plan, PlanStatus
@@ -15,11 +16,20 @@ from fleetstream.settings.scheduler import SchedulerSettings
 Hold = tuple[int, int, str]  # from, until, and the vehicle
 
 
+class Position(NamedTuple):
+    """Where a vehicle was last seen."""
+
+    time_ms: int
+    lat: float
+    lon: float
+
+
 class Schedule:
     def __init__(self, network: Network, settings: SchedulerSettings) -> None:
         self.network, self.settings = network, settings
         self.plans: dict[str, Plan] = {}
         self.of_vehicle: defaultdict[str, list[Plan]] = defaultdict(list)  # in order of time
+        self.positions: dict[str, Position] = {}  # by vehicle
         self.traffic = Traffic()
         self._holds: defaultdict[str, list[Hold]] = defaultdict(list)
         self._changes: list[tuple[Plan | None, Plan]] | None = None

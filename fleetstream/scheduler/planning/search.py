@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from fleetstream.scheduler.errors import Invalid, NotFound
 from fleetstream.scheduler.planning.gaps import REACH_S, Gap, Timeline
-from fleetstream.scheduler.planning.legs import Legs
-from fleetstream.scheduler.planning.network import Vehicle
-from fleetstream.scheduler.planning.plans import Load, Plan, iso, loaded_leg
+from fleetstream.scheduler.planning.legs import Between, Legs
+from fleetstream.scheduler.planning.network import Network, Vehicle
+from fleetstream.scheduler.planning.plans import Kind, Load, Plan, iso, loaded_leg
 from fleetstream.scheduler.planning.schedule import Schedule
 from fleetstream.settings.scheduler import SchedulerSettings, seconds
 
@@ -26,6 +26,7 @@ class Journey:
     until: int  # unloading ends no later
     load: Load
     vehicle_id: str | None = None  # only this one
+    kind: Kind | None = None  # only vehicles of this kind
 
 
 def check_window(since: int, until: int, now: int, settings: SchedulerSettings) -> None:
@@ -48,8 +49,7 @@ def offers(schedule: Schedule, journey: Journey, now: int, most: int) -> list[li
     whichever is best so far, and most vehicles are never planned in full.
     """
     legs = Legs(schedule, journey.since - REACH_S, journey.until + REACH_S)
-    fleet = schedule.network.vehicles.values()
-    able = [one for one in fleet if one.can_carry(journey.load) and journey.vehicle_id in (None, one.id)]
+    able = _able(schedule.network, journey)
     heap: list[tuple[int, int, str, list[Plan] | None, Iterator[_Estimate]]] = [
         (0, 0, vehicle.name, None, _estimates(schedule, legs, vehicle, journey, now)) for vehicle in able
     ]
@@ -70,6 +70,25 @@ def deadheading_s(itinerary: list[Plan]) -> int:
     return sum(plan.travel_s for plan in itinerary if plan.deadhead)
 
 
+def _able(network: Network, journey: Journey) -> list[Vehicle]:
+    """Raises NotFound, with the cause, if none is."""
+    load, what = journey.load, f"{journey.kind} vehicle" if journey.kind else "vehicle"
+    asked = [
+        one
+        for one in network.vehicles.values()
+        if journey.vehicle_id in (None, one.id) and journey.kind in (None, one.kind)
+    ]
+    if journey.kind and not asked:
+        raise NotFound(f"there is no {'such ' if journey.vehicle_id else ''}{what}")
+    if not (able := [one for one in asked if one.can_carry(load)]):
+        raise NotFound(f"no {what} has {load.persons} seats and {load.weight_g / 1000:g} kg of payload")
+    for end in (journey.origin_id, journey.target_id):
+        kinds, lacking = {kind for kind in Kind if network.pads_for(kind, end)}, able[0].kind
+        if not (able := [one for one in able if one.kind in kinds]):
+            raise NotFound(f"{network.vertiports[end].name} has no pad for {lacking} vehicles")
+    return able
+
+
 def _estimates(
     schedule: Schedule, legs: Legs, vehicle: Vehicle, journey: Journey, now: int
 ) -> Iterator[_Estimate]:
@@ -82,7 +101,9 @@ def _estimates(
         if (soonest := since + legs.least_travel_s(vehicle, *ends)) > until:
             continue
         yield soonest, 0, None
-        if leg := legs.earliest(vehicle, *ends, since, until, deadhead=False):
+        landed = gap.between.landed if gap.from_id == journey.origin_id else None
+        leaves = gap.between.leaves if gap.to_id == journey.target_id else None
+        if leg := legs.earliest(vehicle, *ends, since, until, Between(landed, leaves), deadhead=False):
             yield leg.end_s, to_origin + onward, None
             if itinerary := _with_deadheads(legs, vehicle, gap, leg, until):
                 yield loaded_leg(itinerary).end_s, deadheading_s(itinerary), itinerary
@@ -90,30 +111,30 @@ def _estimates(
 
 
 def _with_deadheads(legs: Legs, vehicle: Vehicle, gap: Gap, leg: Plan, until: int) -> list[Plan] | None:
-    itinerary = [leg]
+    itinerary, (landed, leaves) = [leg], gap.between
     if gap.from_id != leg.origin_id:
         way_in = vehicle, gap.from_id, leg.origin_id
         # As late as can be, so that the vehicle stays free for others.
-        if not (before := legs.latest_deadhead(*way_in, gap.since, leg.start_s)):
-            before = legs.earliest(*way_in, gap.since, until, deadhead=True)
+        if not (
+            before := legs.latest_deadhead(*way_in, gap.since, leg.start_s, Between(landed, leg.first_stand))
+        ):
+            if not (before := legs.earliest(*way_in, gap.since, until, Between(landed), deadhead=True)):
+                return None
             ends = leg.origin_id, leg.target_id
-            later = legs.earliest(vehicle, *ends, before.end_s, until, deadhead=False) if before else None
-            if not before or not later:
+            between = Between(before.last_stand, leaves if gap.to_id == leg.target_id else None)
+            if not (later := legs.earliest(vehicle, *ends, before.end_s, until, between, deadhead=False)):
                 return None
             leg = later
         itinerary = [before, leg]
     if gap.to_id == leg.target_id:
         return itinerary
-    after = legs.earliest(vehicle, leg.target_id, gap.to_id, leg.end_s, gap.until, deadhead=True)
+    way_on = vehicle, leg.target_id, gap.to_id
+    after = legs.earliest(*way_on, leg.end_s, gap.until, Between(leg.last_stand, leaves), deadhead=True)
     return [*itinerary, after] if after else None
 
 
 def _why_none(legs: Legs, able: list[Vehicle], journey: Journey) -> str:
     ends = journey.origin_id, journey.target_id
-    if not able:
-        return (
-            f"no vehicle has {journey.load.persons} seats and {journey.load.weight_g / 1000:g} kg of payload"
-        )
     if not legs.routes(able[0], *ends):
         return "no route between the two vertiports keeps out of the zones"
     if min(legs.least_travel_s(vehicle, *ends) for vehicle in able) > journey.until - journey.since:

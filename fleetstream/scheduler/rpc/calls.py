@@ -12,11 +12,8 @@ Call = Callable[[Any, dict[str, str]], dict[str, Any]]  # given the request and 
 def calls(submitter: TaskSubmitter, is_ready: Callable[[], bool]) -> dict[str, Call]:
     def query_flight(message: Any, _: dict[str, str]) -> dict[str, Any]:
         asked, priority = wire.read_query(message), wire.read_priority(message)
-        return {
-            "itineraries": [
-                wire.offer_fields(offer, asked[-1], priority) for offer in query(submitter.store, *asked)
-            ]
-        }
+        offers = query(submitter.store, *asked, kind=wire.checked_kind(message.kind))
+        return {"itineraries": [wire.offer_fields(offer, asked[-1], priority) for offer in offers]}
 
     def submit(message: Any, metadata: dict[str, str]) -> dict[str, Any]:
         return wire.task_fields(submitter.submit(wire.read_request(message, metadata.get("idempotency-key"))))

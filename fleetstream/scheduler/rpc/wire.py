@@ -8,7 +8,7 @@ from google.protobuf import json_format
 
 from fleetstream.scheduler.errors import Invalid
 from fleetstream.scheduler.planning.names import is_one_line
-from fleetstream.scheduler.planning.plans import Load, Path, Plan, Priority
+from fleetstream.scheduler.planning.plans import Kind, Load, Path, Plan, Priority
 from fleetstream.scheduler.rpc.messages import message_class
 from fleetstream.scheduler.tasks.task import Cancel, Create, Rationale, Request, Reroute, Task
 
@@ -35,6 +35,7 @@ def read_request(message: Any, idempotency_key: str | None) -> Request:
                 message.target_vertiport_id or None,
                 _optional_time(message, "earliest_departure_time"),
                 _optional_time(message, "latest_arrival_time"),
+                kind=checked_kind(message.kind),
             )
     key = checked_text(idempotency_key, "the idempotency key") if idempotency_key else None
     return Request(change, checked_text(message.user_id, "user_id"), read_priority(message), key)
@@ -76,6 +77,13 @@ def checked_text(text: str, name: str) -> str:
     if not text.strip() or len(text) > _MOST_CHARACTERS or not is_one_line(text):
         raise Invalid(f"{name} must be 1 to {_MOST_CHARACTERS} printable characters")
     return text
+
+
+def checked_kind(text: str | None) -> Kind | None:
+    try:
+        return Kind(text.lower()) if text else None
+    except ValueError:
+        raise Invalid(f"kind must be air or ground, not {text!r:.60}") from None
 
 
 def checked_itinerary_id(text: str) -> str:

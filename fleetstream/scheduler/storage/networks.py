@@ -1,5 +1,6 @@
 """The network's rows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import shapely
@@ -7,10 +8,15 @@ from sqlalchemy import Connection, Table, select
 
 from fleetstream.scheduler.planning.calendars import Calendar, calendar_of
 from fleetstream.scheduler.planning.network import Network, Pad, Vehicle, Vertiport, Zone
+from fleetstream.scheduler.planning.plans import Kind
 from fleetstream.scheduler.storage import tables
 
 _KINDS = {tables.vertiports: Vertiport, tables.pads: Pad, tables.vehicles: Vehicle, tables.zones: Zone}
-_READERS = {"calendar": calendar_of, "shape": shapely.from_wkt}
+_READERS: dict[str, Callable[[Any], object]] = {
+    "calendar": calendar_of,
+    "shape": shapely.from_wkt,
+    "kind": lambda kind: kind and Kind(kind),
+}
 
 
 def read_network(connection: Connection) -> Network:
@@ -35,4 +41,6 @@ def write_network(connection: Connection, network: Network) -> None:
 def _stored(value: object) -> object:
     if isinstance(value, shapely.Geometry):
         return shapely.to_wkt(value, rounding_precision=-1)
+    if isinstance(value, Kind):
+        return value.value
     return value.text if isinstance(value, Calendar) else value

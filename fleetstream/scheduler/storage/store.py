@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -10,10 +10,11 @@ from sqlalchemy import Connection, Engine, select
 
 from fleetstream.scheduler.planning.network import Network
 from fleetstream.scheduler.planning.plans import Plan
-from fleetstream.scheduler.planning.schedule import Schedule
+from fleetstream.scheduler.planning.schedule import Position, Schedule
 from fleetstream.scheduler.storage.database import reachable
 from fleetstream.scheduler.storage.networks import read_network, write_network
 from fleetstream.scheduler.storage.plans import read_current_plans, read_plans, write_plans
+from fleetstream.scheduler.storage.positions import read_positions, write_positions
 from fleetstream.scheduler.storage.tables import plans, revisions
 from fleetstream.settings.scheduler import SchedulerSettings, seconds
 
@@ -37,6 +38,10 @@ class Transaction:
         with self.schedule.changing() as changed:
             yield changed
         write_plans(self.connection, changed.values(), self.revision)
+
+    def move(self, positions: Mapping[str, Position]) -> None:
+        write_positions(self.connection, positions, self.revision)
+        self.schedule.positions.update(positions)
 
     def replace_network(self, network: Network) -> None:
         write_network(self.connection, network)
@@ -92,11 +97,12 @@ class Store:
         if schedule is None or network_revision != self._network_revision or now > self._read_at + _DAY_S:
             schedule = Schedule(_whole_network(connection), self.settings)
             news = read_current_plans(connection, now - _DAY_S - seconds(self.settings.watch_after))
-            self._read_at = now
+            schedule.positions, self._read_at = read_positions(connection, 0), now
+        elif revision > self._revision:
+            news = read_plans(connection, plans.c.revision > self._revision)
+            schedule.positions |= read_positions(connection, self._revision)
         else:
-            news = (
-                read_plans(connection, plans.c.revision > self._revision) if revision > self._revision else []
-            )
+            news = []
         for plan in news:
             schedule.put(plan)
         self._schedule, self._revision, self._network_revision = schedule, revision, network_revision

@@ -27,6 +27,7 @@ pads = Table(
     Column("name", Text, nullable=False),
     Column("vertiport_id", Text, ForeignKey("scheduler_vertiports.id"), nullable=False),
     Column("calendar", Text),
+    Column("kind", Text),
 )
 vehicles = Table(
     "scheduler_vehicles",
@@ -90,6 +91,14 @@ outcomes = Table(
     Column("rationale", Text),
     Column("result", Text),
     Column("detail", Text),
+)
+positions = Table(
+    "scheduler_positions",
+    metadata,
+    Column("vehicle_id", Text, primary_key=True),
+    Column("time_ms", BigInteger, nullable=False),
+    *(Column(name, Double, nullable=False) for name in ("lat", "lon")),
+    Column("revision", BigInteger, nullable=False, index=True),
 )
 sightings = Table(
     "scheduler_sightings",

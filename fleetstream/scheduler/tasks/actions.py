@@ -6,8 +6,9 @@ from msgspec.structs import replace
 
 from fleetstream.scheduler.errors import Conflict, Invalid, NotFound, TooLate
 from fleetstream.scheduler.planning.changes import book, give_up
-from fleetstream.scheduler.planning.lateness import missed_legs
+from fleetstream.scheduler.planning.lateness import is_seen_waiting, missed_legs
 from fleetstream.scheduler.planning.plans import Load, Plan, iso, loaded_leg
+from fleetstream.scheduler.planning.schedule import Schedule
 from fleetstream.scheduler.planning.search import Journey, check_window, offers
 from fleetstream.scheduler.storage.itineraries import (
     Itinerary,
@@ -32,12 +33,17 @@ def perform(transaction: Transaction, request: Request) -> str:
             return _reroute(transaction, request, reroute)
 
 
-def changeable_leg(itinerary: Itinerary, now: int | None) -> Plan:
-    """Its loaded leg. With no `now`, only the telemetry can say that it is too late."""
+def can_change(schedule: Schedule, leg: Plan, now: int) -> bool:
+    """A leg is taken to leave on time, unless the telemetry shows otherwise."""
+    return not leg.has_left and (leg.departure_s >= now or is_seen_waiting(schedule, leg, now))
+
+
+def changeable_leg(itinerary: Itinerary, schedule: Schedule | None, now: int) -> Plan:
+    """Its loaded leg. With no `schedule`, it is too late only once it was seen to leave."""
     leg = loaded_leg(itinerary.plans)
     if itinerary.status is not ItineraryStatus.ACTIVE:
         raise TooLate(f"itinerary {itinerary.id} is already cancelled")
-    if leg.has_left or (now is not None and leg.departure_s < now):
+    if leg.has_left or (schedule and not can_change(schedule, leg, now)):
         raise TooLate(f"itinerary {itinerary.id}, due out at {iso(leg.departure_s)}, has already left")
     return leg
 
@@ -59,7 +65,7 @@ def _create(transaction: Transaction, request: Request, create: Create) -> str:
 
 def _cancel(transaction: Transaction, request: Request, cancel: Cancel) -> str:
     itinerary = find_itinerary(transaction.connection, cancel.itinerary_id, request.user_id)
-    leg, healing_id = changeable_leg(itinerary, transaction.now), str(uuid.uuid4())
+    leg, healing_id = changeable_leg(itinerary, transaction.schedule, transaction.now), str(uuid.uuid4())
     with transaction.changing() as changed:
         give_up(transaction.schedule, transaction.schedule.plans[leg.id], healing_id, transaction.now)
     _add_healing(transaction, healing_id, changed)
@@ -70,7 +76,7 @@ def _cancel(transaction: Transaction, request: Request, cancel: Cancel) -> str:
 def _reroute(transaction: Transaction, request: Request, reroute: Reroute) -> str:
     schedule, now = transaction.schedule, transaction.now
     old = find_itinerary(transaction.connection, reroute.itinerary_id, request.user_id)
-    leg = changeable_leg(old, None if reroute.for_lateness else now)
+    leg = changeable_leg(old, None if reroute.for_lateness else schedule, now)
     if reroute.for_lateness and leg not in missed_legs(schedule, leg.vehicle_id, now):
         raise TooLate("the vehicle is no longer late")
     journey = _journey(transaction, reroute, old, leg)
@@ -104,7 +110,8 @@ def _journey(transaction: Transaction, reroute: Reroute, old: Itinerary, leg: Pl
     check_window(since, until, transaction.now, settings)
     # A load that nobody stated is at most what its vehicle could carry.
     vehicle = network.vehicle(leg.vehicle_id)
-    return Journey(origin.id, target.id, since, until, old.load or Load(vehicle.seats, vehicle.payload_g))
+    load = old.load or Load(vehicle.seats, vehicle.payload_g)
+    return Journey(origin.id, target.id, since, until, load, kind=reroute.kind or vehicle.kind)
 
 
 def _add_healing(transaction: Transaction, healing_id: str, changed: dict[str, Plan]) -> None:

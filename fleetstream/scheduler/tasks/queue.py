@@ -92,6 +92,14 @@ class TaskQueue:
         fields = {name.decode(): value.decode() for name, value in found.items()}
         return self._answer("ok" if fields else "missing", task_id, fields)
 
+    def finished_within(self, task: Task, timeout_s: float) -> Task:
+        """It is still QUEUED if no worker has done it by then."""
+        deadline = time.monotonic() + timeout_s
+        while task.status is TaskStatus.QUEUED and time.monotonic() < deadline:
+            time.sleep(0.03)
+            task = self.get(task.id)
+        return task
+
     def cancel(self, task_id: int) -> Task:
         return self._answer(*self._step("cancel", task_id))
 

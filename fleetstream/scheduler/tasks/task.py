@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from msgspec import Struct
 
-from fleetstream.scheduler.planning.plans import Load, Plan, Priority
+from fleetstream.scheduler.planning.plans import Kind, Load, Plan, Priority
 
 
 class Action(StrEnum):
@@ -50,6 +50,7 @@ class Reroute(Struct, frozen=True, omit_defaults=True, tag=Action.REROUTE.value)
     since: int | None = None
     until: int | None = None
     for_lateness: bool = False
+    kind: Kind | None = None
 
 
 class Request(Struct, frozen=True):

@@ -17,6 +17,8 @@ from fleetstream.scheduler.tasks.queue import redis_reachable
 from fleetstream.scheduler.telemetry.fences import TARGET
 from fleetstream.stores.redis.scheduler import FENCE_EVENTS, FENCE_PREFIX
 
+# Begins the id of a sighting that was made from two positions. It counts only where no fence saw the vehicle.
+FROM_POSITIONS = "positions/"
 _log = logging.getLogger(__name__)
 
 
@@ -41,9 +43,9 @@ def record_actual_times(store: Store, client: redis.Redis) -> bool:
     with store.writing() as transaction:
         plans = transaction.schedule.plans
         if rows := [row for row in rows if row["plan_id"] in plans]:
-            _keep(transaction, rows)
+            keep_sightings(transaction, rows)
         for vehicle_id in {plans[row["plan_id"]].vehicle_id for row in rows}:
-            _record(transaction, vehicle_id)
+            update_progress(transaction, vehicle_id)
     with redis_reachable():
         client.xdel(FENCE_EVENTS, *(entry_id for entry_id, _ in entries))
     return True
@@ -73,7 +75,7 @@ def _row(event: _Event) -> dict[str, Any]:
     }
 
 
-def _keep(transaction: Transaction, rows: list[dict[str, Any]]) -> None:
+def keep_sightings(transaction: Transaction, rows: list[dict[str, Any]]) -> None:
     newest = {row["event_id"]: row for row in sorted(rows, key=lambda row: row["revision"])}
     statement = insert(transaction.connection.dialect.name, sightings)
     upsert = statement.on_conflict_do_update(
@@ -84,16 +86,20 @@ def _keep(transaction: Transaction, rows: list[dict[str, Any]]) -> None:
     transaction.connection.execute(upsert, list(newest.values()))
 
 
-def _record(transaction: Transaction, vehicle_id: str) -> None:
+def update_progress(transaction: Transaction, vehicle_id: str) -> None:
     plans = list(transaction.schedule.of_vehicle[vehicle_id])
-    columns = (sightings.c[name] for name in ("plan_id", *Sighting._fields))
+    columns = (sightings.c[name] for name in ("event_id", "plan_id", *Sighting._fields))
     query = select(*columns).where(
         sightings.c.plan_id.in_([plan.id for plan in plans]), ~sightings.c.retracted
     )
-    seen = defaultdict(list)
-    for plan_id, *sighting in transaction.connection.execute(query):
-        seen[plan_id].append(Sighting(*sighting))
+    seen: defaultdict[str, list[Sighting]] = defaultdict(list)
+    inferred: defaultdict[str, list[Sighting]] = defaultdict(list)
+    for event_id, plan_id, *sighting in transaction.connection.execute(query):
+        (inferred if event_id.startswith(FROM_POSITIONS) else seen)[plan_id].append(Sighting(*sighting))
+    for plan_id, at_origin in inferred.items():
+        if all(sighting.at_target for sighting in seen[plan_id]):
+            seen[plan_id] += at_origin
     with transaction.changing():
-        for before, after in zip(plans, with_actual_times(plans, seen), strict=True):
+        for before, after in zip(plans, with_actual_times(transaction.schedule, plans, seen), strict=True):
             if before != after:
                 transaction.schedule.put(after)

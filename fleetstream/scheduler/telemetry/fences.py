@@ -16,6 +16,12 @@ from fleetstream.stores.redis.scheduler import FENCE_PREFIX
 
 ChangeFences = Callable[[list[bytes]], object]
 ORIGIN, TARGET = "origin", "target"
+_PURPOSES = {
+    (False, ORIGIN): "pick-up",
+    (False, TARGET): "drop-off",
+    (True, ORIGIN): "start of an empty leg",
+    (True, TARGET): "end of an empty leg",
+}
 _BATCH = 500
 _LINGER_S = 3600  # an expired fence stays this long, for fixes that are on their way
 _SENT = (
@@ -70,6 +76,7 @@ def _fence(network: Network, plan: Plan, end: str, since: int, until: int) -> by
         "valid_from": iso(since),
         "valid_until": iso(until),
         "dwell_s": 0,
+        "name": f"{place.name} ({_PURPOSES[plan.deadhead, end]})",
     }
     geometry = {"type": "Point", "coordinates": [place.lon, place.lat]}
     feature = {

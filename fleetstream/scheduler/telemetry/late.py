@@ -15,6 +15,7 @@ def raise_reroutes(store: Store, queue: TaskQueue) -> None:
     now = store.now()
     with store.reading() as schedule:
         tracked = {plan.vehicle_id for plan in schedule.plans.values() if plan.is_tracked}
+        tracked |= schedule.positions.keys()
         legs = [next(missed_legs(schedule, vehicle_id, now), None) for vehicle_id in sorted(tracked)]
     for leg in filter(None, legs):
         with store.connection() as connection:

@@ -1,0 +1,168 @@
+"""Vans that are not where their plans have them. The live job's rules judge the fixes, with no Flink."""
+
+import pytest
+
+from fleetstream.clients.redis import Nodes
+from fleetstream.locations.in_redis import InRedis
+from fleetstream.rules.geo import METRES_PER_DEGREE
+from fleetstream.scheduler.planning.plans import Load
+from fleetstream.scheduler.requests import TaskSubmitter
+from fleetstream.scheduler.storage.positions import read_positions
+from fleetstream.scheduler.tasks.queue import TaskQueue
+from fleetstream.scheduler.tasks.task import Cancel, Create, Request, Reroute
+from fleetstream.scheduler.tasks.worker import Worker
+from fleetstream.scheduler.telemetry.actual_times import record_actual_times
+from fleetstream.scheduler.telemetry.fences import send_fences
+from fleetstream.scheduler.telemetry.late import raise_reroutes
+from fleetstream.scheduler.telemetry.positions import record_positions
+from fleetstream.settings.load import Settings
+from fleetstream.sinks.destinations import prepare_sinks
+from fleetstream.sources.fences.messages import read_fence_message
+from tests.scheduler.audit import audit
+from tests.scheduler.world import at, clock_of, network
+from tests.support.wired import WiredRun
+
+pytestmark = pytest.mark.slow
+VANS = [
+    {"name": name, "hangar": hangar, "airborne": False} for name, hangar in (("van", "A"), ("spare", "D"))
+]
+
+
+class Following:
+    """The van has a load from A to B, 2.8 km east, at 10:00."""
+
+    def __init__(self, world, job, redis_client):
+        self.world, self.job, self.redis = world, job, redis_client
+        self.fleet = InRedis(Nodes(job.job_settings.redis.url), job.job_settings.redis)
+        self.queue = TaskQueue(redis_client, world.settings, lambda: world.now)
+        self.booked = world.book("A", "B", "10:00", "van")
+
+    def report(self, clock, *metres_east, every_s=30):
+        for nth, east_m in enumerate(metres_east):
+            self.world.now = at(clock) + nth * every_s
+            self.job.now_ms = max(self.job.now_ms, self.world.now * 1000)
+            send_fences(self.world.store, self._change_fences)
+            where = {"lat": 1e-5, "lon": east_m / METRES_PER_DEGREE}
+            self.job.send({"vehicle_id": "van", "time": self.world.now * 1000, **where})
+            self.job.until(self._is_in_redis)
+            while record_actual_times(self.world.store, self.redis):
+                pass
+            record_positions(self.world.store, self.fleet)
+            raise_reroutes(self.world.store, self.queue)
+            while Worker(self.queue, self.world.new_store()).work():
+                pass
+
+    def leg(self):
+        (leg,) = (plan for plan in self.world.plans() if not plan.deadhead)
+        actual = (clock_of(time // 1000) for time in (leg.departed_ms, leg.arrived_ms) if time)
+        return " ".join([self.world.vehicle_of([leg]), leg.status, *actual])
+
+    def _change_fences(self, messages):
+        for message in messages:
+            self.job.change_fence(*read_fence_message(message))
+
+    def _is_in_redis(self):
+        assert str(self.world.now * 1000).encode() in self.fleet.raws([b"van"]).get(b"van", b"")
+        assert not any(feed.in_flight for feed in self.job.destinations.log_feeds[0])
+
+
+@pytest.fixture
+def follow(make_world, redis_server, redis_client, tmp_path):
+    settings = Settings(
+        redis={"url": redis_server.url},
+        history={"path": str(tmp_path / "history")},
+        scheduler={"follow_fleet": True},
+    )
+    prepare_sinks(settings, None)
+    with WiredRun(settings) as job:
+        yield lambda vans=VANS, **more: Following(make_world(network(vans), **more), job, redis_client)
+
+
+@pytest.mark.parametrize("change", [Cancel, Reroute])
+def test_a_van_that_leaves_early_the_other_way_has_not_left_on_its_leg(follow, change):
+    van = follow()
+    van.report("09:47", 0, 0)
+    assert van.leg() == "van BOARDING"
+    van.report("09:48", -300, -600, -900)
+    assert van.leg() == "van READY"
+    assert van.world.do(change(van.booked)).rationale is None
+    audit(van.world.store.network(), van.world.plans())
+
+
+def test_a_van_that_is_back_from_its_errand_makes_its_leg(follow):
+    van = follow()
+    van.report("09:47", 0, 0, -300, -600, -600, -300, 0)
+    van.report("10:00:30", 0, 300, 600)
+    assert van.leg() == "van IN_FLIGHT 10:01"
+
+
+def test_a_van_that_leaves_early_for_the_target_keeps_its_leg(follow):
+    van = follow()
+    van.report("09:47", 0, 0, 300, 600)
+    assert van.leg() == "van IN_FLIGHT 09:48"
+    van.report("09:50", 1200, 1800, 2400, 2800, every_s=60)
+    assert van.leg() == "van FINISHED 09:48 09:53"
+
+
+def test_a_van_that_is_too_far_away_loses_its_leg_while_there_is_still_time(follow, database):
+    van = follow(database=database)
+    van.report("09:24", -22_000)  # 37 minutes away
+    assert van.leg() == "van READY"
+    van.report("09:26", -22_000)
+    assert van.leg() == "spare READY"
+    assert van.world.told() == [
+        "spare 09:55 D->A 10:00",
+        "spare 10:00 A=>B 10:07",
+        "spare 10:07 B->D 10:13:56",
+    ]
+
+
+def test_with_no_other_van_the_leg_waits_for_when_this_one_can_be_there(follow):
+    van = follow(VANS[:1])
+    van.report("09:50", -22_000)
+    assert van.world.told()[0] == "van 10:27:01 A=>B 10:34:01"
+    booked = van.world.plans()
+    van.report("09:51", -21_400, -20_800, -20_200, every_s=60)
+    assert van.world.plans() == booked
+
+
+def test_an_offer_allows_for_the_way_back_and_stays_good_for_a_while(follow):
+    van = follow()
+    van.report("08:00", -6000)
+    offer = next(one for one in van.world.query("A", "D", "08:03") if van.world.vehicle_of(one) == "van")
+    assert van.world.told(offer)[0] == "van 08:10:21 A=>D 08:17:21"
+    van.report("08:01", -6000)
+    assert van.world.do(Create(offer, Load())).rationale is None
+
+
+def test_a_van_that_is_overdue_at_its_origin_can_be_cancelled(follow):
+    van = follow()
+    van.report("09:50", 0, 0, 0, every_s=600)
+    task = TaskSubmitter(van.world.store, van.queue).submit(Request(Cancel(van.booked), "ana"))
+    Worker(van.queue, van.world.store).work()
+    assert van.queue.get(task.id).outcome.result == van.booked
+
+
+def test_a_van_that_stops_on_the_way_is_late_for_its_next_leg_before_it_is_overdue(follow):
+    van = follow()
+    van.world.book("B", "C", "10:07", "van")
+    van.report("10:00:30", 0, 200)
+    van.report("10:04", 200)
+    assert [told for told in van.world.told() if "=>" in told][1].startswith("spare")
+
+
+def test_a_tracker_that_sleeps_at_the_origin_and_wakes_down_the_road_has_left(follow):
+    van = follow()
+    van.report("08:00", 0)
+    van.report("10:02:30", 900, 1200)
+    assert van.leg() == "van IN_FLIGHT 10:02:30"
+
+
+def test_an_old_position_is_forgotten(follow):
+    van = follow()
+    van.report("08:00", -2000)
+    for clock, kept in (("09:59", 1), ("10:01", 0)):
+        van.world.now = at(clock)
+        record_positions(van.world.store, van.fleet)
+        with van.world.store.connection() as connection:
+            assert len(read_positions(connection, 0)) == kept
