@@ -12,6 +12,7 @@ from fleetstream.api.access import Access, authenticated
 from fleetstream.api.body_limit import BodyLimit
 from fleetstream.api.health import Problems, ProblemsInRedis, add_health
 from fleetstream.api.meters import add_metrics
+from fleetstream.api.office_pages import office_pages
 from fleetstream.api.page import map_page
 from fleetstream.api.websocket import subscriptions
 from fleetstream.locations.fleet import Fleet
@@ -43,12 +44,14 @@ def create_app(
     problems = problems or (ProblemsInRedis(settings) if settings.redis.url else list)
     add_metrics(app, settings, problems)
     add_health(app, is_ready, problems)
-    page = map_page(settings.api, settings.live.ttl)
-
-    @app.get("/", include_in_schema=False)
-    async def live_map() -> HTMLResponse:
-        return HTMLResponse(page, headers={"X-Frame-Options": "SAMEORIGIN"})
-
+    for path, page in ({"": map_page(settings.api, settings.live.ttl)} | office_pages()).items():
+        _add_page(app, f"/{path}", page)
     for router in routers:
         app.include_router(router, dependencies=[Depends(authenticated)], responses=failures.DOCUMENTED)
     return app
+
+
+def _add_page(app: FastAPI, path: str, page: str) -> None:
+    @app.get(path, include_in_schema=False)
+    async def serve() -> HTMLResponse:
+        return HTMLResponse(page, headers={"X-Frame-Options": "SAMEORIGIN"})

@@ -71,7 +71,7 @@ def run_everything(
             settings,
             key,
             ready.is_set,
-            all_routes(settings, rulebook, inbox.feed),
+            all_routes(settings, rulebook, inbox.feed, state.path),
             lambda: supervisor.problems() + (mqtt.problems() if mqtt else []),
         )
         source = partial(from_inbox, path=state.path / INBOX, last_checkpoint=state.last_checkpoint)

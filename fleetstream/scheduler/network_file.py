@@ -25,12 +25,10 @@ from fleetstream.rules.ids import NAMESPACE
 from fleetstream.scheduler.errors import Invalid
 from fleetstream.scheduler.planning.calendars import Calendar, calendar_of
 from fleetstream.scheduler.planning.names import composed, is_one_line
-from fleetstream.scheduler.planning.network import FOREVER, Network, Pad, Vehicle, Vertiport, Zone
+from fleetstream.scheduler.planning.network import FOREVER, NO_LIMIT, Network, Pad, Vehicle, Vertiport, Zone
 from fleetstream.scheduler.planning.plans import Kind
 from fleetstream.sources.fences import shapes as fence_shapes
 from fleetstream.sources.guessing.encodings import is_utf8, wide_encoding
-
-_NO_LIMIT = 2**32
 
 
 def _name(written: object) -> object:
@@ -88,8 +86,8 @@ class _Vehicle(_Entry):
     hangar: _Name
     bay: _Name | None = None
     calendar: str | None = None
-    seats: int = Field(default=_NO_LIMIT, ge=0, le=_NO_LIMIT)
-    payload_kg: _Number = Field(default=_NO_LIMIT, ge=0, le=_NO_LIMIT)
+    seats: int = Field(default=NO_LIMIT, ge=0, le=NO_LIMIT)
+    payload_kg: _Number = Field(default=NO_LIMIT, ge=0, le=NO_LIMIT)
     speed_kmh: _Number | None = Field(default=None, ge=0.1, le=2000)
     airborne: bool = True
 

@@ -63,13 +63,9 @@ class TaskSubmitter:
             resolved(self.store.network(), change.plans)
             return
         with self.store.connection() as connection:
-            itinerary, now = (
-                find_itinerary(connection, change.itinerary_id, request.user_id),
-                self.store.now(),
-            )
-        if (
-            changeable_leg(itinerary, None, now).departure_s < now
-        ):  # only then is it worth waiting for a query
+            itinerary = find_itinerary(connection, change.itinerary_id, request.user_id)
+        now = self.store.now()
+        if changeable_leg(itinerary, None, now).departure_s < now:  # only then is the schedule worth a wait
             with self.store.reading() as schedule:
                 changeable_leg(itinerary, schedule, now)
         for vertiport in filter(None, (change.origin, change.target) if isinstance(change, Reroute) else ()):

@@ -12,6 +12,7 @@ from fleetstream.scheduler.planning.names import composed
 from fleetstream.scheduler.planning.plans import Kind, Load
 
 FOREVER = 2**40
+NO_LIMIT = 2**32  # of seats, or of kilograms
 
 
 @dataclass(frozen=True)

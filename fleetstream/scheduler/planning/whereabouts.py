@@ -17,7 +17,7 @@ def current_position(schedule: Schedule, vehicle_id: str, now: int) -> Position 
 
 
 def is_at(position: Position, vertiport: Vertiport) -> bool:
-    return _apart_m(position, vertiport) <= vertiport.radius_m + _MARGIN_M
+    return apart_m(position, vertiport) <= vertiport.radius_m + _MARGIN_M
 
 
 def soonest_at(schedule: Schedule, vehicle_id: str, vertiport_id: str, now: int) -> int | None:
@@ -28,7 +28,7 @@ def soonest_at(schedule: Schedule, vehicle_id: str, vertiport_id: str, now: int)
     )
     if not position or not place or is_at(position, place):
         return None
-    way_s = travel_s(_apart_m(position, place), schedule.network.vehicles[vehicle_id], schedule.settings)
+    way_s = travel_s(apart_m(position, place), schedule.network.vehicles[vehicle_id], schedule.settings)
     return max(min(position.time_ms // 1000, now) + way_s, now)
 
 
@@ -38,8 +38,8 @@ def is_on_the_way(schedule: Schedule, plan: Plan, left_ms: int) -> bool:
     origin, target = places.get(plan.origin_id), places.get(plan.target_id)
     if not position or position.time_ms < left_ms or not origin or not target:
         return False
-    return _apart_m(origin, target) - _apart_m(position, target) >= _apart_m(position, origin) / 2
+    return apart_m(origin, target) - apart_m(position, target) >= apart_m(position, origin) / 2
 
 
-def _apart_m(one: Position | Vertiport, other: Vertiport) -> float:
+def apart_m(one: Position | Vertiport, other: Vertiport) -> float:
     return metres(one.lat, one.lon, other.lat, other.lon)

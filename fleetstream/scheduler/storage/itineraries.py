@@ -1,7 +1,8 @@
 """Whose an itinerary is, what it carries, and what became of it."""
 
+from collections.abc import Collection
 from enum import StrEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection, select
 
@@ -33,11 +34,22 @@ def find_itinerary(connection: Connection, itinerary_id: str, user_id: str | Non
         if row.user_id is None or user_id not in (None, row.user_id):
             break
         if not row.replaced_by:
-            load = None if row.persons is None else Load(row.persons, row.weight_g)
             plans = read_plans(connection, tables.plans.c.itinerary_id == row.id)
-            return Itinerary(row.id, row.user_id, ItineraryStatus(row.status), load, plans)
+            return Itinerary(row.id, row.user_id, ItineraryStatus(row.status), _load(row), plans)
         wanted = row.replaced_by
-    raise NotFound(f"this user has no itinerary {itinerary_id}")
+    raise NotFound(f"{'there is' if user_id is None else 'this user has'} no itinerary {itinerary_id}")
+
+
+def read_bookers(
+    connection: Connection, itinerary_ids: Collection[str]
+) -> dict[str, tuple[str, Load | None]]:
+    """Who booked each, and its load."""
+    rows = connection.execute(select(itineraries).where(itineraries.c.id.in_(itinerary_ids)))
+    return {row.id: (row.user_id, _load(row)) for row in rows}
+
+
+def _load(row: Any) -> Load | None:
+    return None if row.persons is None else Load(row.persons, row.weight_g)
 
 
 def add_itinerary(connection: Connection, itinerary_id: str, user_id: str | None, load: Load | None) -> None:

@@ -1,0 +1,1 @@
+"""What did the fleet do over a range of days?"""
