@@ -149,6 +149,14 @@ def test_tasks_that_are_gone_unreadable_or_faulty_do_not_stop_the_worker(
     assert world.told(world.query("A", "B", "10:00")[0])[0] == "v1 10:00 A=>B 10:07"
 
 
+def test_a_reroute_that_was_queued_before_there_were_kinds_is_done(world, queue, redis_client):
+    task_id, booked = add(queue), world.book("A", "B", "10:00")
+    change = {"type": "REROUTE", "itinerary_id": booked, "target": "D"}
+    redis_client.hset(f"scheduler:tasks:{task_id}", mapping={"type": "REROUTE", "change": json.dumps(change)})
+    Worker(queue, world.store).work()
+    assert world.told()[0] == "v1 10:00 A=>D 10:07"
+
+
 def test_keys_of_a_later_release_are_refused(queue, redis_client):
     redis_client.hset("scheduler:tasks", "format", 2)
     with pytest.raises(UserError, match="has format 2"):
