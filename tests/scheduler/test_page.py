@@ -69,6 +69,21 @@ def test_book_reroute_and_cancel_by_keyboard(browser, world, url):
         assert booked(world) == []
 
 
+def test_a_new_booking_gets_the_keyboard_though_a_later_read_overtakes_its_own(browser, url):
+    with opened(browser, f"{url}#book=1&key={KEY}", **AT_NOON) as page:
+        page.get_by_role("button", name="Find offers").click()
+        expect(page.get_by_role("button", name="Book taxi")).to_be_visible()
+        held = []
+        page.route("**/schedule/network*", lambda route: held.append(route))
+        page.get_by_role("button", name="Book taxi").click()
+        while len(held) < 2:  # the booking's own read, and the next of those that go by the clock
+            page.wait_for_timeout(50)
+        for route in held[:2]:
+            route.continue_()
+            page.wait_for_timeout(300)
+        expect(page.locator("#details-title")).to_be_focused()
+
+
 def test_a_late_van_is_shown_against_its_plan_on_a_phone(browser, world, url):
     now = int(time.time())
     world.now = now - 1800

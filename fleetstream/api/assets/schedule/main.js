@@ -28,7 +28,7 @@ async function show(linked) {
 async function refresh() {
   const dayBefore = board.day;
   try {
-    if (!(await board.read(understood().day))) return;
+    await board.read(understood().day);
   } catch (error) {
     const stale = board.network ? ` This is the schedule as of ${clock.second(new Date(board.network.now))}.` : "";
     byId("trouble").textContent = `The schedule cannot be read: ${error.message.replace(/\.?$/, ".")}${stale}`;

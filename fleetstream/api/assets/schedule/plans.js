@@ -19,14 +19,14 @@ class Board {
     return Date.now() + this.skewMs;
   }
 
-  // Whether this is still the newest read.
+  // A read that a later one overtakes ends with that one.
   async read(day) {
     const range = { from: midnight(day).toISOString(), to: midnight(daysAfter(day, 1)).toISOString() };
-    const own = (this.reading = Promise.all([this.service.call("schedule/network"), this.service.pages("schedule/plans", range)]));
-    const [network, plans] = await own;
-    if (own !== this.reading) return false;
-    Object.assign(this, { day, network, plans, skewMs: Date.parse(network.now) - Date.now() });
-    return true;
+    this.reading = Promise.all([this.service.call("schedule/network"), this.service.pages("schedule/plans", range)])
+      .then(([network, plans]) => ({ day, network, plans, skewMs: Date.parse(network.now) - Date.now() }));
+    let awaited, news;
+    while (awaited !== this.reading) news = await (awaited = this.reading);
+    Object.assign(this, news);
   }
 
   // Whether there is news. Trips come from the history, without which the rest still works.
