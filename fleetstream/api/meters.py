@@ -23,6 +23,7 @@ from fleetstream.clients.retry import Unavailable
 from fleetstream.scheduler.tasks.queue import QUEUES
 from fleetstream.settings.load import Settings
 from fleetstream.stores.redis.meters import Report, Reports
+from fleetstream.stores.redis.scheduler import scheduler_key
 from fleetstream.subscriptions.backlog import Backlog
 
 _JOB_COUNTERS = {
@@ -98,7 +99,8 @@ class _Fleet(Collector):
         yield lasting
         try:
             reports = self._reports.read(self._buckets)
-            depths = self._nodes.run([("ZCARD", key) for key in QUEUES.values()])
+            queues = (scheduler_key(key, self._nodes.is_cluster) for key in QUEUES.values())
+            depths = self._nodes.run([("ZCARD", key) for key in queues])
             dropped = self._backlog.dropped() if self._backlog and not self._nodes.is_cluster else {}
         except (Unavailable, RedisError):
             yield GaugeMetricFamily("fleetstream_redis_up", "Whether Redis answers.", 0)

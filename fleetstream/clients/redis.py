@@ -98,6 +98,18 @@ class Nodes:
                 tags.setdefault(cluster.nodes_manager.get_node_from_slot(_slot(tag)).name, tag)
         return list(tags.values())
 
+    def primary_of(self, key: str) -> tuple[str, int]:
+        """The host and port that a cluster says has it now."""
+        if not isinstance(cluster := self._connected(), RedisCluster):
+            raise Unavailable("Redis: redis.url no longer leads to a cluster")
+        try:
+            cluster.nodes_manager.initialize()
+            node = cluster.nodes_manager.get_node_from_slot(_slot(key))
+        except (RedisError, RedisClusterException) as error:
+            self._former, self._client = cluster, None
+            raise _unavailable(error) from None
+        return node.host, int(node.port)
+
     def describe(self) -> dict[str, Any]:
         """INFO of the server that the URL names."""
         if self._url is None:

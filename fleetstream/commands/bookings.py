@@ -6,7 +6,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from fleetstream.clients.redis import client
 from fleetstream.errors import UserError
 from fleetstream.rules.durations import parse_duration
 from fleetstream.scheduler import requests
@@ -19,7 +18,7 @@ from fleetstream.scheduler.storage.database import FILE_NAME, open_configured_da
 from fleetstream.scheduler.storage.itineraries import find_itinerary
 from fleetstream.scheduler.storage.plans import read_plans_between
 from fleetstream.scheduler.storage.store import Store
-from fleetstream.scheduler.tasks.queue import TaskQueue
+from fleetstream.scheduler.tasks.queue import TaskQueue, connect
 from fleetstream.scheduler.tasks.task import Cancel, Create, Request, Reroute, TaskStatus
 from fleetstream.settings.load import Settings, load_settings
 
@@ -159,8 +158,8 @@ def _carry_out(
         raise UserError(
             "no scheduler is running here: start `fleetstream scheduler` or `up`, or set redis.url"
         )
-    queue = TaskQueue(client(settings.redis), settings.scheduler)
     try:
+        queue = TaskQueue(connect(settings.redis), settings.scheduler)
         queue.check_format()
     except Unavailable as error:
         raise UserError(f"{error} Is the scheduler running?") from None

@@ -21,7 +21,7 @@ from fleetstream.commands.stopping import stop_requests, stopped
 from fleetstream.commands.supervision import Supervisor
 from fleetstream.commands.up_demo import simulated_fleet
 from fleetstream.commands.up_mqtt import mqtt_into_inbox
-from fleetstream.commands.up_scheduler import scheduler_beside_job, scheduler_can_run
+from fleetstream.commands.up_scheduler import scheduler_beside_job
 from fleetstream.errors import UserError
 from fleetstream.operators.live_sources import from_inbox
 from fleetstream.runtime.embedded.fanout import start_fan_out
@@ -58,7 +58,7 @@ def run_everything(
     with ExitStack() as running:
         state = running.enter_context(open_state_dir(directory, "up", settings.live.buckets))
         listener = running.enter_context(listen(at.host, at.port))
-        settings = load_live_settings(config, {**flags, **_own_stores(settings, state, running, console)})
+        settings = load_live_settings(config, {**flags, **_own_stores(settings, state, running)})
         prepare_sinks(settings, console.say_warning if state.last_checkpoint() else None)
 
         inbox, ready = Inbox(state.path / INBOX), threading.Event()
@@ -80,9 +80,8 @@ def run_everything(
             feeding.enter_context(serving(app, listener))
             if mqtt:
                 feeding.enter_context(mqtt)
-            if settings.scheduler.follow_fleet:
-                scheduler = scheduler_beside_job(settings, state.path, inbox, at.host, at.grpc_port, key)
-                welcome.append(f"The scheduler is at {at.host}:{feeding.enter_context(scheduler)}.")
+            scheduler = scheduler_beside_job(settings, state.path, inbox, at.host, at.grpc_port, key)
+            welcome.append(f"The scheduler is at {at.host}:{feeding.enter_context(scheduler)}.")
             if simulate:
                 feeding.enter_context(simulated_fleet(simulate, inbox, is_first_start=greeting == 1))
                 welcome.append(f"The map: {_map_link(address, key)}")
@@ -105,13 +104,11 @@ def run_everything(
         console.say(stopped(with_savepoint=job.stop()))
 
 
-def _own_stores(
-    settings: Settings, state: StateDir, running: ExitStack, console: Console
-) -> dict[str, object]:
+def _own_stores(settings: Settings, state: StateDir, running: ExitStack) -> dict[str, object]:
     """Settings for the stores that the user named none of. Starts the Redis."""
     own: dict[str, object] = {
         "history.path": settings.history.path or str(state.path / "history"),
-        "scheduler.follow_fleet": scheduler_can_run(settings, console),
+        "scheduler.follow_fleet": True,
     }
     if not settings.redis.url:
         own["redis.url"] = running.enter_context(embedded_redis(state.path / "redis"))

@@ -2,27 +2,16 @@
 
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
-from fleetstream.clients.redis import Nodes
-from fleetstream.clients.retry import Unavailable
-from fleetstream.commands.console import Console
 from fleetstream.commands.scheduler_access import authorizer
 from fleetstream.scheduler.service import running_scheduler
 from fleetstream.settings.load import Settings
 from fleetstream.settings.scheduler import GRPC_PORT
 from fleetstream.sources.brokers.batches import Channel
 from fleetstream.sources.brokers.inbox import Inbox
-
-
-def scheduler_can_run(settings: Settings, console: Console) -> bool:
-    with suppress(Unavailable):  # the check of the sinks says what is wrong
-        if settings.redis.url and Nodes(settings.redis.url).is_cluster:
-            console.say_warning("the scheduler is off, since it cannot use a Redis cluster")
-            return False
-    return True
 
 
 @contextmanager

@@ -3,15 +3,13 @@
 import threading
 from pathlib import Path
 
-from fleetstream.clients.redis import client
 from fleetstream.errors import UserError
 from fleetstream.scheduler.errors import Unavailable
 from fleetstream.scheduler.requests import TaskSubmitter
 from fleetstream.scheduler.storage.database import open_configured_database
 from fleetstream.scheduler.storage.store import Store
-from fleetstream.scheduler.tasks.queue import TaskQueue, redis_reachable
+from fleetstream.scheduler.tasks.queue import TaskQueue, connect
 from fleetstream.settings.load import Settings
-from fleetstream.stores.redis.scheduler import refuse_cluster
 
 
 class Connection:
@@ -42,9 +40,7 @@ class Connection:
             )
         if self._submitter is None:
             try:
-                queue = TaskQueue(server := client(self._settings.redis), self._settings.scheduler)
-                with redis_reachable():
-                    refuse_cluster(server)
+                queue = TaskQueue(connect(self._settings.redis), self._settings.scheduler)
                 queue.check_format()
             except UserError as error:
                 raise Unavailable(str(error)) from None

@@ -10,7 +10,6 @@ from pathlib import Path
 import redis
 
 from fleetstream.clients.redis import Nodes
-from fleetstream.clients.redis import client as redis_client
 from fleetstream.locations.in_redis import InRedis
 from fleetstream.scheduler.loading import load_network
 from fleetstream.scheduler.loops import Loop, running
@@ -23,14 +22,13 @@ from fleetstream.scheduler.streams.broker import Message, Writer
 from fleetstream.scheduler.streams.configured import task_stream
 from fleetstream.scheduler.streams.intake import DEAD_LETTERS, REQUESTS, Intake
 from fleetstream.scheduler.streams.redis import RedisReader, trim
-from fleetstream.scheduler.tasks.queue import RESULTS, TaskQueue, redis_reachable
+from fleetstream.scheduler.tasks.queue import RESULTS, TaskQueue, connect
 from fleetstream.scheduler.tasks.worker import Worker
 from fleetstream.scheduler.telemetry.actual_times import record_actual_times
 from fleetstream.scheduler.telemetry.fences import ChangeFences, send_fences
 from fleetstream.scheduler.telemetry.late import raise_reroutes
 from fleetstream.scheduler.telemetry.positions import record_positions
 from fleetstream.settings.load import Settings
-from fleetstream.stores.redis.scheduler import refuse_cluster
 
 _log = logging.getLogger(__name__)
 
@@ -47,9 +45,7 @@ def running_scheduler(
     """Yields its gRPC port. `change_fences` returns once the live job is sure to get the messages."""
     own = settings.scheduler
     with ExitStack() as stack:
-        client = stack.enter_context(redis_client(settings.redis))
-        with redis_reachable():
-            refuse_cluster(client)
+        client = stack.enter_context(connect(settings.redis))
         queue = TaskQueue(client, own)
         queue.check_format()
         engine = open_configured_database(own, directory)

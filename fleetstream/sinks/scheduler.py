@@ -6,14 +6,13 @@ from functools import partial
 import msgspec
 import pyarrow as pa
 import pyarrow.compute as pc
-import redis
 
-from fleetstream.clients.redis import client
-from fleetstream.clients.retry import until_done
+from fleetstream.clients.redis import Nodes
+from fleetstream.clients.retry import Unavailable, until_done
 from fleetstream.errors import UserError
 from fleetstream.settings.stores import RedisSettings
 from fleetstream.sinks.contract import Refusal
-from fleetstream.stores.redis.scheduler import FENCE_EVENTS, FENCE_PREFIX, refuse_cluster
+from fleetstream.stores.redis.scheduler import FENCE_EVENTS, FENCE_PREFIX, scheduler_key
 
 _COLUMNS = ["event_id", "fence_id", "type", "initial", "reason", "revision", "retracted"]
 
@@ -25,22 +24,24 @@ class SchedulerSink:
     def __init__(self, settings: RedisSettings) -> None:
         if not settings.url:
             raise UserError("scheduler.follow_fleet needs redis.url, the Redis that the scheduler uses")
-        self._redis = client(settings)
+        self._nodes = Nodes(settings.url)
 
     def prepare(self) -> None:
         self.check()
 
     def check(self) -> str:
         try:
-            refuse_cluster(self._redis)
-            return f"{self._redis.xlen(FENCE_EVENTS)} batches of fence events are waiting"
-        except redis.RedisError as error:
-            raise UserError(f"cannot use Redis: {error}") from None
+            return f"{self._on_stream('XLEN')} batches of fence events are waiting"
+        except Unavailable as error:
+            raise UserError(f"cannot use {error}") from None
 
     def write(self, rows: Mapping[str, pa.Table]) -> list[Refusal]:
         events = rows["fence_events"]
         if len(events := events.filter(pc.starts_with(events["fence_id"], FENCE_PREFIX))):
             events = events.select(_COLUMNS).append_column("time_ms", events["time"].cast(pa.int64()))
-            entry = {"message": msgspec.json.encode(events.to_pylist())}
-            until_done(self.name, partial(self._redis.xadd, FENCE_EVENTS, entry), redis.RedisError)
+            message = msgspec.json.encode(events.to_pylist())
+            until_done(self.name, partial(self._on_stream, "XADD", "*", "message", message))
         return []
+
+    def _on_stream(self, command: str, *arguments: str | bytes) -> object:
+        return self._nodes.call(command, scheduler_key(FENCE_EVENTS, self._nodes.is_cluster), *arguments)

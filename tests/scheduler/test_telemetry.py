@@ -19,8 +19,6 @@ from fleetstream.scheduler.telemetry.late import raise_reroutes
 from fleetstream.settings.load import Settings
 from fleetstream.sinks.configured import row_sinks
 from fleetstream.sources.fences.messages import read_fence_message
-from testbed.process import free_port
-from testbed.redis import RedisServer
 from testbed.scheduler import eventually
 from tests.scheduler.audit import audit
 from tests.scheduler.service import scheduler
@@ -164,12 +162,3 @@ def test_fences_reach_a_job_elsewhere_through_kafka(tmp_path, sections, kafka_se
 def test_what_following_the_fleet_needs_is_named(part, missing):
     with pytest.raises(UserError, match=f"follow_fleet needs {missing}"):
         part(Settings(scheduler={"follow_fleet": True}))
-
-
-def test_a_redis_cluster_is_refused_by_name(tmp_path):
-    with RedisServer("--cluster-enabled", "yes", "--cluster-port", str(free_port())) as node:
-        sections = {"redis": {"url": node.url}, "scheduler": {"follow_fleet": True}}
-        with pytest.raises(UserError, match="leads to a cluster"):
-            row_sinks(Settings(**sections))[0].prepare()
-        with pytest.raises(UserError, match="leads to a cluster"), scheduler(tmp_path, **sections):
-            pass

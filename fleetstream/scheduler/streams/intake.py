@@ -12,6 +12,7 @@ from fleetstream.scheduler.rpc.wire import read_task_message
 from fleetstream.scheduler.streams.broker import Message
 from fleetstream.scheduler.tasks.queue import redis_reachable
 from fleetstream.settings.scheduler import seconds
+from fleetstream.stores.redis.scheduler import key_on
 
 REQUESTS, DEAD_LETTERS = "scheduler:requests", "scheduler:dead-letters"
 _MOST_RAW_BYTES = 100_000  # even escaped, it fits in a record of any broker
@@ -24,7 +25,7 @@ end
 
 class Intake:
     def __init__(self, submitter: TaskSubmitter, client: redis.Redis) -> None:
-        self._submitter, self._bury = submitter, client.register_script(_BURY)
+        self._submitter, self._redis, self._bury = submitter, client, client.register_script(_BURY)
 
     def take(self, messages: list[Message]) -> None:
         for message in messages:
@@ -46,5 +47,6 @@ class Intake:
         keep_s = seconds(self._submitter.store.settings.keep_keys)
         with redis_reachable():
             self._bury(
-                [DEAD_LETTERS, once], [msgspec.json.encode(letter | {"bytes": len(message.body)}), keep_s]
+                [key_on(self._redis, key) for key in (DEAD_LETTERS, once)],
+                [msgspec.json.encode(letter | {"bytes": len(message.body)}), keep_s],
             )

@@ -19,6 +19,7 @@ from fleetstream.sources.brokers.kinesis.stream import Record, Stream
 from fleetstream.sources.formats import kpl
 from fleetstream.sources.formats.records import KPL_MARK
 from fleetstream.sources.limits import Unreadable
+from fleetstream.stores.redis.scheduler import key_on
 
 _PAUSE_S = 0.25
 _PER_CALL, _BYTES_PER_CALL = 500, 4_000_000
@@ -35,7 +36,7 @@ def _reachable(stream: str) -> Iterator[None]:
 class KinesisReader:
     def __init__(self, settings: AwsSettings, stream: str, client: redis.Redis) -> None:
         self._name, self._stream, self._redis = stream, Stream(stream, settings), client
-        self._lister = Lister(self._stream)
+        self._lister, self._positions = Lister(self._stream), key_on(client, POSITIONS)
         self._follower: Follower | None = None
 
     def read(self, take: Take) -> None:
@@ -61,7 +62,7 @@ class KinesisReader:
 
     def _stored(self) -> Bookmark:
         """Earlier releases kept a field for each shard, with its sequence number."""
-        fields, prefix = self._redis.hgetall(POSITIONS), f"{self._name}/".encode()
+        fields, prefix = self._redis.hgetall(self._positions), f"{self._name}/".encode()
         if whole := fields.get(self._field().encode()):
             return msgspec.json.decode(whole, type=Bookmark)
         return Bookmark(
@@ -73,7 +74,7 @@ class KinesisReader:
         )
 
     def _store(self, bookmark: Bookmark) -> None:
-        self._redis.hset(POSITIONS, self._field(), msgspec.json.encode(bookmark))
+        self._redis.hset(self._positions, self._field(), msgspec.json.encode(bookmark))
 
     def _field(self) -> str:
         return f"kinesis:{self._name}"

@@ -1,12 +1,14 @@
 -- Every step in a task's life. Each runs whole or not at all, which is what settles races.
 -- ARGV: the step, the time in seconds, how long a finished task stays, then the step's own arguments.
+-- KEYS: what all its keys begin with. No key has that name, so a cluster refuses a step while their slot is on the move.
 
-local TASKS, CLAIMED, WAKE, RESULTS = 'scheduler:tasks', 'scheduler:claimed', 'scheduler:wake', 'scheduler:results'
+local PREFIX = KEYS[1]
+local TASKS, CLAIMED, WAKE, RESULTS = PREFIX .. 'tasks', PREFIX .. 'claimed', PREFIX .. 'wake', PREFIX .. 'results'
 local PRIORITIES = { 'EMERGENCY', 'HIGH', 'MEDIUM', 'LOW' }
 local now, keep_alive = tonumber(ARGV[2]), ARGV[3]
 
 local function key_of(id) return TASKS .. ':' .. id end
-local function queue_of(priority) return 'scheduler:' .. string.lower(priority) end
+local function queue_of(priority) return PREFIX .. string.lower(priority) end
 
 local function read(id)
   local task, flat = {}, redis.call('HGETALL', key_of(id))

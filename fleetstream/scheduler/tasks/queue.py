@@ -29,6 +29,8 @@ from fleetstream.scheduler.tasks.task import (
     TaskStatus,
 )
 from fleetstream.settings.scheduler import SchedulerSettings, seconds
+from fleetstream.settings.stores import RedisSettings
+from fleetstream.stores.redis.scheduler import KEY_PREFIX, key_on, scheduler_client
 
 FORMAT_VERSION = 1
 TASKS, RESULTS, _WAKE = "scheduler:tasks", "scheduler:results", "scheduler:wake"
@@ -45,18 +47,24 @@ def redis_reachable() -> Iterator[None]:
         raise Unavailable(f"Redis is unavailable: {error}") from None
 
 
+def connect(settings: RedisSettings) -> redis.Redis:
+    with redis_reachable():
+        return scheduler_client(settings)
+
+
 class TaskQueue:
     def __init__(self, client: redis.Redis, settings: SchedulerSettings, clock: Clock = time.time) -> None:
         self._redis, self._settings, self._clock = client, settings, clock
+        self._tasks = key_on(client, TASKS)
         self._script = client.register_script(Path(__file__).with_suffix(".lua").read_text())
 
     def check_format(self) -> None:
         with redis_reachable():
-            self._redis.hsetnx(TASKS, "format", FORMAT_VERSION)
-            found = int(self._redis.hget(TASKS, "format"))
+            self._redis.hsetnx(self._tasks, "format", FORMAT_VERSION)
+            found = int(self._redis.hget(self._tasks, "format"))
         if found > FORMAT_VERSION:
             raise UserError(
-                f"{TASKS} in Redis has format {found}; this fleetstream reads up to {FORMAT_VERSION}"
+                f"{self._tasks} in Redis has format {found}; this fleetstream reads up to {FORMAT_VERSION}"
             )
 
     def add(self, request: Request, expiry_s: int) -> Task:
@@ -73,7 +81,9 @@ class TaskQueue:
         }
         given = msgspec.json.encode({name: value for name, value in fields.items() if value is not None})
         keep_s = seconds(self._settings.keep_keys)
-        verdict, task_id, found = self._step("add", given, _key(request), _digest(request.change), keep_s)
+        verdict, task_id, found = self._step(
+            "add", given, self._key(request), _digest(request.change), keep_s
+        )
         if verdict == "reused":
             raise Invalid(f"the idempotency key was used for another request, task {task_id}")
         return (
@@ -84,11 +94,11 @@ class TaskQueue:
 
     def knows(self, request: Request) -> bool:
         with redis_reachable():
-            return bool(request.idempotency_key and self._redis.exists(_key(request)))
+            return bool(request.idempotency_key and self._redis.exists(self._key(request)))
 
     def get(self, task_id: int) -> Task:
         with redis_reachable():
-            found = self._redis.hgetall(f"{TASKS}:{task_id}")
+            found = self._redis.hgetall(f"{self._tasks}:{task_id}")
         fields = {name.decode(): value.decode() for name, value in found.items()}
         return self._answer("ok" if fields else "missing", task_id, fields)
 
@@ -123,12 +133,16 @@ class TaskQueue:
     def wait(self, timeout_s: float) -> None:
         """Returns early when a task is added."""
         with redis_reachable():
-            self._redis.blpop([_WAKE], timeout_s)
+            self._redis.blpop([key_on(self._redis, _WAKE)], timeout_s)
+
+    def _key(self, request: Request) -> str:
+        key = request.idempotency_key
+        return key_on(self._redis, f"scheduler:keys:{_digest([request.user_id, key])}") if key else ""
 
     def _step(self, name: str, *arguments: Any) -> tuple[str, int, dict[str, str]]:
         with redis_reachable():
             common = name, self._clock(), seconds(self._settings.keep_alive)
-            verdict, task_id, flat = self._script(args=[*common, *arguments])
+            verdict, task_id, flat = self._script([key_on(self._redis, KEY_PREFIX)], [*common, *arguments])
         texts = [value.decode(errors="replace") for value in flat]
         return verdict.decode(), int(task_id), dict(zip(texts[::2], texts[1::2], strict=True))
 
@@ -145,11 +159,6 @@ class TaskQueue:
 
 def _digest(value: object) -> str:
     return hashlib.sha256(msgspec.json.encode(value, order="deterministic")).hexdigest()[:32]
-
-
-def _key(request: Request) -> str:
-    key = request.idempotency_key
-    return f"scheduler:keys:{_digest([request.user_id, key])}" if key else ""
 
 
 def _task(task_id: int, fields: dict[str, str]) -> Task:

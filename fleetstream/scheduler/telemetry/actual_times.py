@@ -15,7 +15,7 @@ from fleetstream.scheduler.storage.store import Store, Transaction
 from fleetstream.scheduler.storage.tables import sightings
 from fleetstream.scheduler.tasks.queue import redis_reachable
 from fleetstream.scheduler.telemetry.fences import TARGET
-from fleetstream.stores.redis.scheduler import FENCE_EVENTS, FENCE_PREFIX
+from fleetstream.stores.redis.scheduler import FENCE_EVENTS, FENCE_PREFIX, key_on
 
 # Begins the id of a sighting that was made from two positions. It counts only where no fence saw the vehicle.
 FROM_POSITIONS = "positions/"
@@ -36,7 +36,7 @@ class _Event(msgspec.Struct):
 def record_actual_times(store: Store, client: redis.Redis) -> bool:
     """Whether any events were waiting. They leave the stream only once they are in the database."""
     with redis_reachable():
-        entries = client.xrange(FENCE_EVENTS, count=100)
+        entries = client.xrange(key_on(client, FENCE_EVENTS), count=100)
     if not entries:
         return False
     rows = [_row(event) for _, fields in entries for event in _events(fields) if event.type != CROSS]
@@ -47,7 +47,7 @@ def record_actual_times(store: Store, client: redis.Redis) -> bool:
         for vehicle_id in {plans[row["plan_id"]].vehicle_id for row in rows}:
             update_progress(transaction, vehicle_id)
     with redis_reachable():
-        client.xdel(FENCE_EVENTS, *(entry_id for entry_id, _ in entries))
+        client.xdel(key_on(client, FENCE_EVENTS), *(entry_id for entry_id, _ in entries))
     return True
 
 
