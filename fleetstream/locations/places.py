@@ -16,8 +16,6 @@ from fleetstream.rules.regions import Circles, Polygon, Region
 from fleetstream.stores.redis.fences import StoredFences
 from fleetstream.stores.redis.scheduler import FENCE_PREFIX
 
-_PAGE = 5000
-
 
 class Place(NamedTuple):
     fence_id: str
@@ -67,17 +65,13 @@ class StoredPlaces:
         self.now = Snapshot(self._read).get
 
     def _read(self) -> Places:
-        features, after = self._fences.page(None, _PAGE)
-        while after is not None:
-            more, after = self._fences.page(after, _PAGE)
-            features += more
-        if features != list(self._parsed):
-            self._parsed = {feature: self._parsed.get(feature) or _place(feature) for feature in features}
+        if (features := self._fences.all()) != list(self._parsed):
+            self._parsed = {feature: self._parsed.get(feature) or place_of(feature) for feature in features}
             self._places = Places(list(self._parsed.values()))
         return self._places
 
 
-def _place(feature: bytes) -> Place:
+def place_of(feature: bytes) -> Place:
     members = msgspec.json.decode(feature)
     geometry, properties = members["geometry"], members["properties"]
     if geometry["type"] == "Point":

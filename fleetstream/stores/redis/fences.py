@@ -9,6 +9,8 @@ from fleetstream.encoding.json_columns import joined, json_values, listed
 from fleetstream.stores.redis import keys
 from fleetstream.stores.redis.geo_scores import geo_scores
 
+_PAGE = 5000
+
 
 class StoredFences:
     """Each is a GeoJSON Feature, as `read_fence_message` takes it."""
@@ -29,6 +31,13 @@ class StoredFences:
         ids = self._nodes.call("ZRANGEBYLEX", keys.FENCE_IDS.name, start, "+", "LIMIT", 0, count + 1)
         features = self._nodes.call("HMGET", keys.FENCES.name, *ids[:count]) if ids else []
         return list(filter(None, features)), ids[count - 1].decode() if len(ids) > count else None
+
+    def all(self) -> list[bytes]:
+        features, after = self.page(None, _PAGE)
+        while after is not None:
+            more, after = self.page(after, _PAGE)
+            features += more
+        return features
 
 
 def fence_commands(fences: pa.Table) -> Iterator[Command]:

@@ -7,13 +7,14 @@ import json
 import re
 import time
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import httpx
 import jwt
 import pytest
 from websockets.exceptions import InvalidStatus
 
+from fleetstream.queries.reports.report import Name
 from testbed.command import eventually
 from tests.support.commands import message
 from tests.support.service import JWT_SECRET, KEY, KEYS, live_fix
@@ -126,6 +127,18 @@ CALLS = {
     ("POST", "/api/ingest/owntracks"): Call("ingest", shows=NOTHING),
 }
 CALLS["GET", "/metrics"] = Call(shows=NOTHING, is_for_owners=False)
+CALLS["GET", "/api/reports/{name}"] = Call(path={"name": "vehicles"})
+CALLS |= {
+    (method, f"/api/schedule/{path}"): Call(
+        "read" if method == "GET" else "admin", shows=NOTHING, is_for_owners=False
+    )
+    for method, paths in {
+        "GET": ("network", "plans", "offers", "itineraries/{itinerary_id}", "tasks/{task_id}"),
+        "POST": ("itineraries", "itineraries/{itinerary_id}/reroute"),
+        "DELETE": ("itineraries/{itinerary_id}",),
+    }.items()
+    for path in paths
+}
 OPEN = {("GET", "/healthz")}
 
 
@@ -220,7 +233,11 @@ def routes_of(service):
 
 
 def ask(service, token, method, path, call, **more):
-    names = {"vehicle_id": VAN, "driverId": VAN, "erasure_id": "x"} | (call.path or {}) | more
+    names = (
+        {"vehicle_id": VAN, "driverId": VAN, "erasure_id": "x", "itinerary_id": "x", "task_id": "x"}
+        | (call.path or {})
+        | more
+    )
     headers = {"Authorization": f"Bearer {token.text}"} if token.text else {}
     url = service.url + path.format_map(names).replace("{owner}", token.owner or "west")
     body = json.loads(json.dumps(call.body).replace("{owner}", token.owner or "west"))
@@ -262,6 +279,19 @@ def test_the_owners_share_the_vans_rows_between_them(service, story, table):
         ask(service, stranger, "GET", "/api/vehicles/{vehicle_id}/{table}", Call(), table=table).status_code
         == 404
     )
+
+
+@pytest.mark.parametrize("name", get_args(Name))
+def test_a_report_and_its_download_have_one_owners_rows(service, story, name):
+    for owner in TOWNS:
+        for format in ("json", "csv"):
+            text = (
+                service.as_[owner].get(f"/reports/{name}", params={"format": format}).raise_for_status().text
+            )
+            assert told_of(text) <= {owner} and "owner::" not in text
+            assert name == "overspeed" or VAN in text
+    trips = {o: service.as_[o].get("/reports/trips", params={"vehicle": VAN}).json()["items"] for o in TOWNS}
+    assert [len(its) for its in trips.values()] == [1, 1] and trips["north"] != trips["south"]
 
 
 def test_totals_take_no_span_of_another_owner(service, story):
