@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import msgspec
 import pyarrow as pa
+import pyarrow.compute as pc
 from fastapi import HTTPException
 from pydantic import BaseModel
 
@@ -27,7 +28,6 @@ from fleetstream.sources.formats.registry.client import registry_of
 
 _BAD_JSON = (msgspec.DecodeError, ValueError, RecursionError)
 _REGISTRY_PATIENCE_S = 3
-_NOT_ITS_OWN = b"from another owner's time: "  # the job cannot read it then, and sets it aside
 
 
 class Receipt(BaseModel):
@@ -83,8 +83,7 @@ class Intake:
                 raise Forbidden(
                     f"the vehicle {vehicle_id!r} did not belong to {caller.owner!r} at a fix's time"
                 )
-            of_others = set(foreign["position"].to_pylist())
-            records = [_NOT_ITS_OWN + r if nth in of_others else r for nth, r in enumerate(records)]
+            records = _with_set_aside(records, readings, foreign)
         try:
             self._send(records if len(readings) else [])
         except TooLarge:
@@ -97,6 +96,16 @@ class Intake:
         if records:
             # The job takes a vehicle's fixes in any order, so the keys need only spread them.
             self._feed(Channel.TELEMETRY, [(str(zlib.crc32(record)), record) for record in records])
+
+
+def _with_set_aside(records: list[bytes], readings: pa.Table, foreign: pa.Table) -> list[bytes]:
+    """In their place goes a fix that is out of range, with the vehicle and time by which it can be erased."""
+    spoilt = pc.unique(foreign["position"])
+    points = readings.filter(pc.is_in(readings["position"], spoilt)).select(["vehicle_id", "time", "raw"])
+    why = {"lat": 999, "lon": 999, "set_aside": "the vehicle was not the sender's at this time"}
+    stand_ins = (why | {"record": point.pop("raw")} | point for point in points.to_pylist())
+    gone = set(spoilt.to_pylist())
+    return [*(r for nth, r in enumerate(records) if nth not in gone), *map(msgspec.json.encode, stand_ins)]
 
 
 def records_in(body: bytes) -> list[bytes]:

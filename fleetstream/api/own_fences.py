@@ -62,7 +62,16 @@ class _OwnFences:
                 or owners.get(fence.vehicle_id, self._owner) != self._owner
             ):
                 raise _not_its_own(fence.id)
-        return [replace(fence, id=self._id_for(fence, self._owner), owner_id=self._owner) for fence in fences]
+        ids = [self._id_for(fence, self._owner) for fence in fences]
+        return [
+            replace(
+                fence,
+                id=id_,
+                owner_id=self._owner,
+                name=fence.name or (fence.id if id_ != fence.id else None),
+            )
+            for fence, id_ in zip(fences, ids, strict=True)
+        ]
 
     def to_delete(self, name: str) -> str:
         """One that is not there may be on its way, so there is always an id to tell the job."""
@@ -70,7 +79,10 @@ class _OwnFences:
             return name
         if (stored := self.get(name)) and not stored.is_changeable:
             raise _not_its_own(name)
-        return stored.id if stored else full_id(self._owner, name)
+        if stored:
+            return stored.id
+        is_on_its_way = self._stored.is_claimed_by(name, self._owner) and not self._stored.get(name)
+        return name if is_on_its_way else full_id(self._owner, name)
 
     def _id_for(self, fence: Fence, owner: str) -> str:
         if stored := self.get(fence.id):
@@ -78,7 +90,8 @@ class _OwnFences:
                 raise _not_its_own(fence.id)
             return stored.id
         # Programs with a token for the whole fleet know a fence of one vehicle by its plain id.
-        if fence.vehicle_id and not fence.id.startswith(PREFIX) and not self._stored.get(fence.id):
+        may_be_plain = fence.vehicle_id and not fence.id.startswith(PREFIX)
+        if may_be_plain and not self._stored.get(fence.id) and self._stored.claim(fence.id, owner):
             return fence.id
         if (excess := len(fence_id := full_id(owner, fence.id)) - ID_CHARACTERS) > 0:
             raise UserError(f"the id {fence.id!r} is {excess} characters too long for a fence of this owner")

@@ -2,7 +2,6 @@
 
 import re
 import time
-from itertools import groupby
 from typing import Annotated, Any
 
 import numpy as np
@@ -18,7 +17,7 @@ from fleetstream.live.orders import Erasure
 from fleetstream.locations.fleet import Fleet
 from fleetstream.queries.ownership import Ownership
 from fleetstream.rules.arrays import NEVER
-from fleetstream.rules.owners import owner_at
+from fleetstream.rules.owners import changes_in, owner_at
 from fleetstream.settings.load import Settings
 from fleetstream.sources.limits import ID_CHARACTERS
 from fleetstream.stores.ledger.ledger import ORDER_ID, Progress
@@ -111,11 +110,12 @@ def _after_last_fix(fleet: Fleet | None, vehicle_id: str) -> int:
 def _owners_of(ownership: Ownership, vehicle_id: str) -> dict[str, Any]:
     if not (timeline := ownership.timelines([vehicle_id])[0]):
         raise HTTPException(404, f"there is no vehicle {vehicle_id!r}")
-    changes = [next(alike) for _, alike in groupby(timeline, key=lambda tenure: tenure[1])]
     return {
         "vehicle_id": vehicle_id,
         "owner_id": owner_at(timeline, time.time_ns() // 1_000_000),
-        "owners": [{"from": _iso(since_ms or NEVER), "owner_id": owner} for since_ms, owner in changes],
+        "owners": [
+            {"from": _iso(since_ms or NEVER), "owner_id": owner} for since_ms, owner in changes_in(timeline)
+        ],
     }
 
 

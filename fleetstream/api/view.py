@@ -17,7 +17,7 @@ from fleetstream.live.row_owners import owners_of_rows
 from fleetstream.queries.archive import Archive
 from fleetstream.queries.ownership import Ownership
 from fleetstream.rules.arrays import NEVER
-from fleetstream.rules.fence_names import PREFIX, full_id, with_own_names
+from fleetstream.rules.fence_names import with_own_names
 
 
 class _View:
@@ -68,10 +68,16 @@ class _Visible:
             return rows
         owners = owners_of_rows(table, rows, self._ownership.timelines)
         rows = rows.filter(pc.equal(owners, self._owner))
-        if table == "fence_events":  # a move that is dated far back leaves visits as they were
-            is_own = pc.starts_with(rows["fence_id"], full_id(self._owner, ""))
-            rows = rows.filter(pc.or_(is_own, pc.invert(pc.starts_with(rows["fence_id"], PREFIX))))
-        return with_own_names(rows)
+        return with_own_names(self._of_own_fences(rows) if table == "fence_events" else rows)
+
+    def _of_own_fences(self, events: pa.Table) -> pa.Table:
+        """A move that is dated far back leaves the visits to the old owner's fences as they were."""
+        if not self._ownership.has_been_assigned(pc.unique(events["vehicle_id"]).to_pylist()):
+            return events
+        fence_ids = pc.unique(events["fence_id"]).to_pylist()
+        owners = zip(fence_ids, self._ownership.of_fences(fence_ids), strict=True)
+        own = [fence_id for fence_id, owner in owners if owner in (None, self._owner)]
+        return events.filter(pc.is_in(events["fence_id"], pa.array(own, pa.string())))
 
 
 # The further columns that say when a row is of, and whose.

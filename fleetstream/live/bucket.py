@@ -36,7 +36,6 @@ from fleetstream.live.provisional import ProvisionalEvents
 from fleetstream.live.redo import Redo
 from fleetstream.live.repair import repair
 from fleetstream.live.revisions import Revisions
-from fleetstream.live.row_owners import owners_of_rows
 from fleetstream.live.saving import Journaled, Saver
 from fleetstream.live.settings import LiveSettings
 from fleetstream.live.tracker import Tracker
@@ -126,7 +125,7 @@ class Bucket:
         if not len(rows := self.orders.erased.without("rejected" if kind == "rejected" else "fixes", rows)):
             return
         if kind == "rejected":
-            self._outbox.add({kind: rows})
+            self._outbox.add({kind: self.orders.erased_anywhere.without(kind, rows)})
             return
         records = len(rows) * self._settings.buckets
         self._clock.saw_batch(int(np.median(millis_of(rows["arrival"]))), records, now_ms)
@@ -187,7 +186,7 @@ class Bucket:
         return self._outbox.drain(names, lambda: self._revisions.next(now_ms))
 
     def owners_of(self, table: str, rows: pa.Table) -> pa.Array:
-        return owners_of_rows(table, rows, lambda names: list(map(self._vehicles.timeline, names)))
+        return self._vehicles.owners_of(table, rows)
 
     @property
     def last_revision(self) -> int:

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
-import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,8 +12,12 @@ from fleetstream.live.orders import Erasure, Order, Range
 from fleetstream.rules import ids, schema
 from fleetstream.rules.arrays import NEVER, Ints, Mask, millis_of, reals_of, time_array
 from fleetstream.rules.engine import Tables
+from fleetstream.rules.owners import Timeline
 
 _MINUTE_MS = 60_000
+_ID_IN_TEXT = (
+    r'"(?i:(?:vehicle|device|unique)_?id|driverId|vehicle|device|imei|ident|id)"\s*:\s*"?(?P<id>[^",}]*)'
+)
 
 
 def extent(table: str, rows: pa.Table) -> tuple[Ints, Ints]:
@@ -46,15 +49,20 @@ class Erased:
     def holds(self, vehicle_id: str, time_ms: int) -> bool:
         return any(r.start_ms <= time_ms < r.end_ms for r, _ in self.ranges.get(vehicle_id, ()))
 
+    def owners_around(self, vehicle_id: str) -> Timeline:
+        ranges = [erased for erased, _ in self.ranges.get(vehicle_id, ())]
+        before = [(r.start_ms - 1, r.owner_before or None) for r in ranges if r.owner_before is not None]
+        within = [(r.start_ms, r.owner) for r in ranges if r.owner]
+        return [*before, *within, *((r.end_ms, r.owner_after) for r in ranges if r.owner_after)]
+
     def touches(self, table: str, rows: pa.Table) -> Mask:
         """`table` is a key of `ROWS`. Positions and statuses go as `fixes`."""
         touched = np.zeros(len(rows), bool)
         if not (self.ranges and len(rows)) or table == "erasures":
             return touched
-        vehicle = pc.index_in(rows["vehicle_id"], self._vehicle_ids).fill_null(-1).to_numpy()
+        named = self._named_in(rows) if table == "rejected" else rows["vehicle_id"]
+        vehicle = pc.index_in(named, self._vehicle_ids).fill_null(-1).to_numpy()
         suspects = [(n, np.flatnonzero(vehicle == n)) for n in np.unique(vehicle[vehicle >= 0]).tolist()]
-        if table == "rejected":
-            suspects += self._mentions(rows)
         for number, at in suspects:
             touched[at] |= self._within(self._vehicle_ids[number].as_py(), table, rows.take(at))
         return touched
@@ -92,15 +100,12 @@ class Erased:
             within |= is_before_end & (last >= erased.start_ms)
         return within
 
-    def _mentions(self, rejected: pa.Table) -> list[tuple[int, Ints]]:
+    def _named_in(self, rejected: pa.Table) -> pa.ChunkedArray:
         """What could not be read is no vehicle's, but may have an id in its text."""
-        nameless = np.flatnonzero(rejected["vehicle_id"].is_null().to_numpy())
-        if not len(nameless):
-            return []
-        texts = rejected["raw"].take(nameless).fill_null("")
-        quoted = (msgspec.json.encode(name).decode() for name in self.ranges)
-        found = (nameless[pc.match_substring(texts, text).to_numpy()] for text in quoted)
-        return [(number, at) for number, at in enumerate(found) if len(at)]
+        if not rejected["vehicle_id"].null_count:
+            return rejected["vehicle_id"]
+        found = pc.struct_field(pc.extract_regex(rejected["raw"], _ID_IN_TEXT), "id")
+        return pc.coalesce(rejected["vehicle_id"], found)
 
 
 def _is_refused(table: str, rows: pa.Table) -> Mask | bool:
@@ -112,7 +117,7 @@ def erasure_events(erasures: Iterable[Erasure]) -> pa.Table:
         (
             ids.event_id("erasure", order.vehicle_id, erased.end_ms, order.id),
             *(order.vehicle_id, order.made_ms, outputs.VEHICLE_ERASED, order.id),
-            *(None if erased.start_ms == NEVER else erased.start_ms, erased.end_ms),
+            *(None if erased.start_ms == NEVER else erased.start_ms, erased.end_ms, erased.owner),
         )
         for order in erasures
         for erased in order.ranges

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from fleetstream.live.backlogs import Backlogs
 from fleetstream.live.erased import Erased, erasure_events
 from fleetstream.live.fix_log import FixLog
-from fleetstream.live.orders import Assignment, Erasure, KnownOrders, decisions_of, first_ms_of
+from fleetstream.live.orders import Assignment, Erasure, KnownOrders, Order, decisions_of, first_ms_of
 from fleetstream.live.outbox import Outbox
 from fleetstream.live.redo import NO_HISTORY, Quiet, Redo
 from fleetstream.live.saving import Saver
@@ -46,6 +46,7 @@ class OrderSteps:
     ) -> None:
         self.known, self._redo, self._take_buffered_fixes = known, redo, take_buffered_fixes
         self._rules, self._vehicles, self._log, self._outbox, self._backlogs, self._views, self._saver = parts
+        self.erased_anywhere = Erased()
         self._follow_known()
 
     def knows(self, vehicle_id: str) -> bool:
@@ -99,6 +100,16 @@ class OrderSteps:
         self._redo.run(slots, remove, None, lambda _: Quiet(), now_ms)
         self._log.pages.mark_dead(slots)
         self._outbox.add({"erasures": erasure_events(erasures)})
+
+    def drop_mentions(self, orders: Sequence[Order]) -> None:
+        """For the bucket that gets the records with no vehicle, which may name another bucket's."""
+
+        def without(table: str, rows: pa.Table) -> pa.Table:
+            return erased.without(table, rows) if table == "rejected" else rows
+
+        erased = self.erased_anywhere = Erased(orders)
+        self._outbox.take_out(without)
+        self._backlogs.take_out(lambda tables: {name: without(name, rows) for name, rows in tables.items()})
 
     def sweep(self) -> bool:
         """Returns whether nothing that is erased is left in state."""

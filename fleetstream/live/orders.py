@@ -12,6 +12,8 @@ class Range(NamedTuple):
     start_ms: int
     end_ms: int  # which is left out
     owner_after: str | None = None
+    owner: str | None = None
+    owner_before: str | None = None  # empty for nobody; None if there is no time before, or no vehicle
 
 
 class _Order(msgspec.Struct, frozen=True, tag_field="kind"):
@@ -26,7 +28,7 @@ class Assignment(_Order, frozen=True, tag="assignment"):
 
 
 class Erasure(_Order, frozen=True, tag="erasure"):
-    """An owner can erase only the times when the vehicle was its own, so there may be several ranges."""
+    """Each range lies within one owner's time."""
 
     vehicle_id: str
     ranges: tuple[Range, ...]

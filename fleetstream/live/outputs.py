@@ -46,7 +46,7 @@ FENCE_CHANGES = pa.schema(
 # `erased_from` is null if all up to `erased_to` is erased.
 ERASURES = pa.schema(
     {"event_id": _TEXT, "vehicle_id": _TEXT, "time": TIME, "type": _TEXT, "erasure_id": _TEXT}
-    | {"erased_from": TIME, "erased_to": TIME}
+    | {"erased_from": TIME, "erased_to": TIME, "owner_id": _TEXT}
 )
 # `arrival` dates the row, since it may have no time of its own.
 REJECTED = pa.schema([*schema.REJECTED, *schema.RECEIPT])

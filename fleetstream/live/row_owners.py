@@ -18,6 +18,8 @@ def owners_of_rows(
     table: str, rows: pa.Table, timelines_of: Callable[[list[str]], list[Timeline]]
 ) -> pa.Array:
     """A timeline must begin before any row. A change of an owner's fence is that owner's."""
+    if table == "erasures":
+        return rows["owner_id"].combine_chunks()
     vehicles = rows["vehicle_id"].combine_chunks().dictionary_encode()
     number, vehicle_ids = vehicles.indices.fill_null(-1).to_numpy(), vehicles.dictionary.to_pylist()
     timelines = timelines_of(vehicle_ids)

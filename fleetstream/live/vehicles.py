@@ -7,8 +7,10 @@ import numpy as np
 import pyarrow as pa
 
 from fleetstream.live import state
+from fleetstream.live.row_owners import owners_of_rows
 from fleetstream.rules.arrays import FOREVER, NEVER, Column, Ints, Records, blank, grown, put
 from fleetstream.rules.engine import Rules
+from fleetstream.rules.fence_names import owner_in
 from fleetstream.rules.owners import Timeline, as_decided
 from fleetstream.rules.rule_state import RuleState
 
@@ -77,6 +79,26 @@ class Vehicles:
 
     def ids(self, slots: Ints) -> pa.Array:
         return pa.array(self.rule_state.vehicle_ids[slots], pa.string())
+
+    def owners_of(self, table: str, rows: pa.Table) -> pa.Array:
+        """At each row's time. Few vehicles have changed hands, and only those need a timeline."""
+
+        def by_timeline(some: pa.Table) -> pa.Array:
+            return owners_of_rows(table, some, lambda names: list(map(self.timeline, names)))
+
+        if table in ("fence_changes", "erasures"):  # whose vehicles may be unknown
+            return by_timeline(rows)
+        slot = self.slots_of(rows["vehicle_id"])
+        owners, has_changed = self.rule_state.owner[slot], self.rule_state.tenures[slot].astype(bool)
+        if assigned := self._rules.decisions.assigned:
+            has_changed |= np.fromiter(map(assigned.__contains__, self.rule_state.vehicle_ids[slot]), bool)
+        if has_changed.any():
+            owners[has_changed] = by_timeline(rows.filter(has_changed)).to_numpy(zero_copy_only=False)
+        # A move that is dated back retracts visits to the old owner's fences, which stay its own.
+        for row in np.flatnonzero(has_changed).tolist() if table == "fence_events" else ():
+            version = self._rules.fences.get(fence_id := rows["fence_id"][row].as_py())
+            owners[row] = (version.fence.owner_id if version else owner_in(fence_id)) or owners[row]
+        return pa.array(owners, pa.string())
 
     def timeline(self, vehicle_id: str) -> Timeline:
         """Its owners, as far back as they are kept."""

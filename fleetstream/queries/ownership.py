@@ -4,12 +4,15 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import msgspec
+
 from fleetstream.live.erased import Erased
 from fleetstream.live.orders import decisions_of
 from fleetstream.locations.fleet import Fleet
 from fleetstream.queries.dynamodb import DynamoDbArchive
 from fleetstream.queries.stored_owners import OwnersInParquet
 from fleetstream.rules.arrays import NEVER, millis_of
+from fleetstream.rules.fence_names import owner_in
 from fleetstream.rules.owners import Decisions, Timeline, as_decided
 from fleetstream.rules.schema import OWNERS
 from fleetstream.settings.load import Settings
@@ -43,12 +46,27 @@ class Ownership:
         _, decisions, erased = self._orders()
         said = self._said(vehicle_ids, erased)
         # History from before there was a table of owners, or a vehicle that the job has yet to write.
-        if self._fleet and (unknown := [name for name in vehicle_ids if name not in said]):
+        if self._fleet and (
+            unknown := [n for n in vehicle_ids if n not in said and not erased.owners_around(n)]
+        ):
             present = zip(unknown, self._fleet.known_owners(unknown), strict=True)
             said |= {name: [(NEVER, owner or None)] for name, owner in present if owner is not None}
             for name in decisions.assigned.keys() & unknown if self._stored else ():
                 said[name] = _unless_assigned(said.get(name, []), decisions.assigned[name])
-        return [_timeline(said.get(name, []), name, decisions) for name in vehicle_ids]
+        return [
+            _timeline(said.get(name, []), decisions.assigned.get(name, []), erased.owners_around(name))
+            for name in vehicle_ids
+        ]
+
+    def has_been_assigned(self, vehicle_ids: Sequence[str]) -> bool:
+        return not self._orders().decisions.assigned.keys().isdisjoint(vehicle_ids)
+
+    def of_fences(self, fence_ids: Sequence[str]) -> list[str | None]:
+        stored = self._fleet.fences.each(fence_ids) if self._fleet else [None] * len(fence_ids)
+        return [
+            msgspec.json.decode(feature)["properties"].get("owner_id") if feature else owner_in(fence_id)
+            for fence_id, feature in zip(fence_ids, stored, strict=True)
+        ]
 
     def claim(self, vehicle_ids: Sequence[str], owner: str) -> list[Timeline]:
         """Their timelines, once those that were never seen are this owner's."""
@@ -83,13 +101,9 @@ def _unless_assigned(present: Timeline, assigned: Timeline) -> Timeline:
     return [tenure for tenure in present if all(tenure[1] != owner for _, owner in assigned)]
 
 
-def _timeline(said: Timeline, vehicle_id: str, decisions: Decisions) -> Timeline:
-    assigned = decisions.assigned.get(vehicle_id, [])
-    if len(said) == 1 and vehicle_id not in decisions:
-        return [(NEVER, said[0][1])]
-    after_erasures = (end for end in decisions.erased_until.get(vehicle_id, ()) if end[1] is not None)
+def _timeline(said: Timeline, assigned: Timeline, around_erasures: Timeline) -> Timeline:
     timeline: Timeline = []
-    for since_ms, owner in sorted([*after_erasures, *said], key=lambda tenure: tenure[0]):
+    for since_ms, owner in sorted([*around_erasures, *said], key=lambda tenure: tenure[0]):
         if timeline:  # a job that began again with no state does not know the owner before
             timeline.append((since_ms, owner or timeline[-1][1]))
         else:

@@ -7,6 +7,7 @@ range: no span, trip, stop or visit reaches across one, so nothing of one side s
 
 from bisect import bisect_right
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
@@ -146,6 +147,10 @@ def note_tenures(rule_state: RuleState, rows: Track, ownership: Ownership) -> No
 def owner_at(timeline: Timeline, time_ms: int) -> str | None:
     at = bisect_right(timeline, time_ms, key=lambda tenure: tenure[0])
     return timeline[at - 1][1] if at else None
+
+
+def changes_in(timeline: Timeline) -> Timeline:
+    return [next(alike) for _, alike in groupby(timeline, key=lambda tenure: tenure[1])]
 
 
 def as_decided(timeline: Timeline, assigned: Timeline) -> Timeline:

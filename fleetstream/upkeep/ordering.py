@@ -1,15 +1,16 @@
 """Makes orders, for the API and the commands. Each call may raise Unavailable."""
 
 import time
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import groupby
+from itertools import pairwise
 
 from fleetstream.clients.retry import Unavailable
 from fleetstream.errors import UserError
 from fleetstream.live.orders import Assignment, Erasure, Range
 from fleetstream.queries.ownership import Ownership
-from fleetstream.rules.arrays import FOREVER, NEVER
-from fleetstream.rules.owners import Timeline, owner_at
+from fleetstream.rules.arrays import NEVER
+from fleetstream.rules.owners import Timeline, changes_in, owner_at
 from fleetstream.stores.ledger.ledger import Ledger, Progress, new_order_id
 
 NOT_BEGUN = Progress(("the job",))
@@ -43,9 +44,8 @@ def erase(
     )
     if end_ms <= start_ms:
         raise UserError("the range is empty: it must begin before it ends, and before now")
-    allowed = [(NEVER, FOREVER)] if asked_by is None else _tenures_of(timeline, asked_by)
-    clipped = [(max(start_ms, since_ms), min(end_ms, until_ms)) for since_ms, until_ms in allowed]
-    if not (ranges := tuple(Range(a, b, owner_at(timeline, b)) for a, b in clipped if a < b)):
+    ranges = tuple(_ranges(timeline, start_ms, end_ms))
+    if not (ranges := tuple(each for each in ranges if asked_by in (None, each.owner))):
         return None
     ledger.add(order := Erasure(new_order_id("erasure", made_ms), made_ms, vehicle_id, ranges, asked_by))
     return order
@@ -60,12 +60,12 @@ def progress_once_begun(ownership: Ownership, order_id: str, most_s: float) -> P
     return progress or NOT_BEGUN
 
 
-def _tenures_of(timeline: Timeline, owner: str) -> list[tuple[int, int]]:
-    changes = [next(alike) for _, alike in groupby(timeline, key=lambda tenure: tenure[1])]
-    ends = [since_ms for since_ms, _ in changes[1:]] + [FOREVER]
-    return [
-        (since_ms, end_ms) for (since_ms, its), end_ms in zip(changes, ends, strict=False) if its == owner
-    ]
+def _ranges(timeline: Timeline, start_ms: int, end_ms: int) -> Iterator[Range]:
+    """Each keeps the owners around it, since the rows that name them may go."""
+    cuts = [since_ms for since_ms, _ in changes_in(timeline) if start_ms < since_ms < end_ms]
+    for first_ms, until_ms in pairwise([start_ms, *cuts, end_ms]):
+        before = owner_at(timeline, first_ms - 1) or "" if timeline and first_ms != NEVER else None
+        yield Range(first_ms, until_ms, owner_at(timeline, until_ms), owner_at(timeline, first_ms), before)
 
 
 def _after_earlier_orders(ledger: Ledger) -> int:

@@ -120,9 +120,9 @@ class Procedure:
     def _removals(self, erasures: Sequence[Erasure]) -> Iterator[Iterator[Waiting]]:
         if not erasures:
             return
-        yield _until(self._steps.sweep, JOB)
+        yield until(self._steps.sweep, JOB)
         for log in self._around.destinations.log_feeds[self._bucket.number]:
-            yield _until(partial(log.has_taken, log.last_offered), log.sink.name)
+            yield until(partial(log.has_taken, log.last_offered), log.sink.name)
         for view in self._around.destinations.view_feeds[self._bucket.number]:
             yield self._leave_view(view, Erased(erasures))
         if inbox := self._around.own_files.inbox:
@@ -130,7 +130,7 @@ class Procedure:
 
     def _leave_view(self, view: ViewFeed, erased: Erased) -> Iterator[Waiting]:
         around, name = self._around, view.writer.thread.name
-        yield from _until(view.has_erased, name)
+        yield from until(view.has_erased, name)
         if around.publisher and around.redis_url and name == "Redis":
             yield from waited_for(around.publisher.erase(erased), name)
             if around.own_files.has_redis_log:
@@ -163,7 +163,7 @@ def _read_before(order: Decision, reach_ms: int) -> int:
     return min([reach_ms, *(r.start_ms for r in ranges if r.end_ms > reach_ms)])
 
 
-def _until(is_done: Callable[[], bool], name: str) -> Iterator[Waiting]:
+def until(is_done: Callable[[], bool], name: str) -> Iterator[Waiting]:
     while not is_done():
         yield (name,)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from fleetstream.live.bucket import Bucket
-from fleetstream.live.orders import Order, Reload
+from fleetstream.live.orders import Erasure, Order, Reload
 from fleetstream.settings.load import Settings
 from fleetstream.settings.rulebook import Rulebook
 from fleetstream.sinks.destinations import Destinations
@@ -15,7 +15,7 @@ from fleetstream.upkeep.expiry import Expiry
 from fleetstream.upkeep.history_work import HistoryWork
 from fleetstream.upkeep.ledger_watch import LedgerWatch
 from fleetstream.upkeep.own_files import OwnFiles
-from fleetstream.upkeep.procedure import Decision, Procedure, Surroundings, Waiting, waited_for
+from fleetstream.upkeep.procedure import JOB, Decision, Procedure, Surroundings, Waiting, until, waited_for
 
 
 @dataclass
@@ -89,6 +89,9 @@ class Upkeep:
             yield self._reported(familiar, bucket, watch)
         if strangers:
             yield self._unless_done(strangers, bucket, watch)
+        if owns("") and any(isinstance(order, Erasure) for order in orders):
+            bucket.orders.drop_mentions(watch.orders())
+            yield until(bucket.orders.sweep, JOB)
         if reloads := [order for order in orders if isinstance(order, Reload)]:
             yield self._reloaded(reloads, bucket)
 
@@ -113,6 +116,6 @@ class Upkeep:
     def _reloaded(self, orders: list[Reload], bucket: Bucket) -> Iterator[Waiting]:
         vehicle_ids = sorted(filter(bucket.orders.knows, {name for o in orders for name in o.vehicle_ids}))
         if vehicle_ids:
-            yield ("the job",)  # nothing is given out while the bucket is being set up
+            yield (JOB,)  # nothing is given out while the bucket is being set up
             yield from Procedure(bucket, self._around).reload(vehicle_ids)
         bucket.orders.finish([order.id for order in orders])

@@ -96,6 +96,7 @@ def test_the_live_job_carries_on_from_what_a_backfill_took_in(tmp_path):
         assert backfill(tmp_path, "archive", START, NOW, run.settings, [])
         run.now_ms = time.time_ns() // 1_000_000
         run.finish_orders()
+        run.wait(700)
         run.send(*rows[200:])
         run.wait(700)
         run.flush()

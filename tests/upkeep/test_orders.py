@@ -137,7 +137,7 @@ def test_nothing_is_left_of_a_vehicle_and_an_old_savepoint_does_not_bring_it_bac
             n: rows for n, rows in others.items() if n != "erasures"
         }
         run.restore(savepoint)
-        send(run, rows[100:], rng)
+        run.send(*rows[100:], lag_ms=60_000)  # as a broker gives them again
         run.finish_orders()
         run.wait(45)
         run.flush()

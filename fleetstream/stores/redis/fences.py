@@ -9,7 +9,7 @@ from fleetstream.encoding.json_columns import joined, json_values, listed
 from fleetstream.stores.redis import keys
 from fleetstream.stores.redis.geo_scores import geo_scores
 
-_PAGE = 5000
+_PAGE, _CLAIM_S = 5000, 7 * 86_400
 
 
 class StoredFences:
@@ -31,6 +31,16 @@ class StoredFences:
         ids = self._nodes.call("ZRANGEBYLEX", keys.FENCE_IDS.name, start, "+", "LIMIT", 0, count + 1)
         features = self._nodes.call("HMGET", keys.FENCES.name, *ids[:count]) if ids else []
         return list(filter(None, features)), ids[count - 1].decode() if len(ids) > count else None
+
+    def claim(self, fence_id: str, owner: str) -> bool:
+        """Whether a free id is this owner's while its fence is on the way. An empty Redis cannot tell."""
+        if not self._nodes.call("EXISTS", keys.FORMAT.name):
+            return False
+        self._nodes.call("SET", f"{keys.FENCE_CLAIM}{fence_id}", owner, "NX", "EX", _CLAIM_S)
+        return self.is_claimed_by(fence_id, owner)
+
+    def is_claimed_by(self, fence_id: str, owner: str) -> bool:
+        return bool(self._nodes.call("GET", f"{keys.FENCE_CLAIM}{fence_id}") == owner.encode())
 
     def all(self) -> list[bytes]:
         features, after = self.page(None, _PAGE)

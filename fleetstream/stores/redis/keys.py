@@ -27,6 +27,7 @@ MOVER = Key("fleetstream:mover", "string")
 FENCES = Key("{fleetstream}:fences", "hash")
 FENCE_IDS = Key("{fleetstream}:fence-ids", "zset")
 LAST_OWNERS = Key("{fleetstream}:last-owners", "hash")  # of removed vehicles, and claims; empty for none
+FENCE_CLAIM = "{fleetstream}:fence-claim:"  # and a fence's id
 
 # In the order that vehicles.lua takes them.
 OF_VEHICLES = (LOCATIONS, TTLS, RAW, STATUS, UPDATED, VERSIONS, REMOVED, POLAR)
