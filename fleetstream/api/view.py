@@ -48,6 +48,11 @@ class _Visible:
         return (self._own(table, rows) for rows in self._archive.rows(table, vehicle_id, start_ms, end_ms))
 
     def span_before(self, vehicle_id: str, time_ms: int) -> pa.Table:
+        if self._owner is not None:  # the last of all may be a later owner's
+            for since_ms, owner in reversed(self._ownership.timelines([vehicle_id])[0]):
+                if since_ms < time_ms and owner == self._owner:
+                    break
+                time_ms = max(min(time_ms, since_ms), 0)
         return self._own("spans", self._archive.span_before(vehicle_id, time_ms))
 
     def spans_named(self, span_ids: Sequence[str]) -> pa.Table:

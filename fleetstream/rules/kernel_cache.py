@@ -17,9 +17,14 @@ LOCATOR = f"{__name__}.Locator"
 
 @cache
 def folder() -> Path | None:
-    """None if there is none that this user alone can write to: what is kept there is run."""
     sources = sorted(Path(__file__).parent.glob("*.py"))
-    name = f"kernels-{hashlib.sha256(b''.join(map(Path.read_bytes, sources))).hexdigest()[:16]}"
+    return private_cache(
+        f"kernels-{hashlib.sha256(b''.join(map(Path.read_bytes, sources))).hexdigest()[:16]}"
+    )
+
+
+def private_cache(name: str) -> Path | None:
+    """None if there is none that this user alone can write to: what is kept there is run."""
     with suppress(OSError, RuntimeError):
         return _own_folder(
             Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "fleetstream", name)

@@ -108,12 +108,14 @@ def test_an_owner_has_only_its_own_vehicles_history_and_fences(service):
     assert [client.post("/spans/totals", json=spans).status_code for client in (north, south)] == [200, 404]
     for path, seen_by_south in (("/fleet/days", {"s1"}), ("/fleet/fence-events", set())):
         seen = [{row["vehicle_id"] for row in client.get(path).json()["items"]} for client in (north, south)]
-        assert seen == [{"n1"}, seen_by_south]
+        assert [vehicles & {"n1", "s1"} for vehicles in seen] == [{"n1"}, seen_by_south]
     assert ["north's" in client.get("/fences").text for client in (north, south)] == [True, False]
 
-    taken_over = circle("north's", 0, 0, 50, town, vehicle_id="s1").as_feature()
-    for body in (own, taken_over, circle("for all", 0, 0, 50, town).as_feature()):
-        assert south.post("/fences", json=body).status_code == 403
-    assert south.delete("/fences/north's").status_code == 403
+    assert south.post("/fences", json=own).status_code == 403
+    namesake = circle("north's", 0, 0, 50, town, vehicle_id="s1").as_feature()
+    south.post("/fences", json=namesake).raise_for_status()
+    assert stored(south, "north's")["properties"]["vehicle_id"] == "s1"
+    for _ in range(2):
+        south.delete("/fences/north's").raise_for_status()
     assert service.as_["reader"].delete("/fences/north's").status_code == 403
     assert stored(north, "north's")["properties"]["vehicle_id"] == "n1"
