@@ -18,13 +18,15 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fleetstream.api.access import Forbidden, Reader
 from fleetstream.api.health import Problems
-from fleetstream.clients.redis import Nodes, client
+from fleetstream.clients.redis import Nodes
 from fleetstream.clients.retry import Unavailable
+from fleetstream.errors import UserError
 from fleetstream.scheduler.tasks.queue import QUEUES
 from fleetstream.settings.load import Settings
 from fleetstream.stores.redis.meters import Report, Reports
 from fleetstream.stores.redis.scheduler import scheduler_key
 from fleetstream.subscriptions.backlog import Backlog
+from fleetstream.subscriptions.keyspace import Keyspace
 
 _JOB_COUNTERS = {
     "fixes": ("Fixes that reached the rules.", []),
@@ -84,7 +86,7 @@ class _Fleet(Collector):
     def __init__(self, app: FastAPI, settings: Settings, problems: Problems) -> None:
         self._app, self._problems, self._buckets = app, problems, settings.live.buckets
         self._reports, self._nodes = Reports(settings.redis), Nodes(settings.redis.url, timeout_s=2)
-        self._backlog = Backlog(client(settings.redis, timeout_s=2)) if settings.redis.url else None
+        self._backlog = Backlog(Keyspace(settings.redis, timeout_s=2)) if settings.redis.url else None
 
     def collect(self) -> Iterator[Metric]:
         if gateway := getattr(self._app.state, "gateway", None):
@@ -101,7 +103,7 @@ class _Fleet(Collector):
             reports = self._reports.read(self._buckets)
             queues = (scheduler_key(key, self._nodes.is_cluster) for key in QUEUES.values())
             depths = self._nodes.run([("ZCARD", key) for key in queues])
-            dropped = self._backlog.dropped() if self._backlog and not self._nodes.is_cluster else {}
+            dropped = self._dropped_rows()
         except (Unavailable, RedisError):
             yield GaugeMetricFamily("fleetstream_redis_up", "Whether Redis answers.", 0)
             return
@@ -117,6 +119,12 @@ class _Fleet(Collector):
             unsent.add_metric([cause], rows)
         yield unsent
         yield from _of_job(reports)
+
+    def _dropped_rows(self) -> dict[str, int]:
+        try:
+            return self._backlog.dropped() if self._backlog else {}
+        except UserError:  # this Redis has no subscriptions
+            return {}
 
 
 def _of_job(reports: dict[int, Report]) -> Iterator[Metric]:

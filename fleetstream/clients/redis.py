@@ -25,12 +25,15 @@ def client(settings: RedisSettings, timeout_s: float = 10) -> Redis:
     return _server(settings.url, "redis.url", timeout_s)
 
 
-def async_client(settings: RedisSettings, connect_timeout_s: float) -> Any:
-    """Its reads have no time limit."""
+def async_client(settings: RedisSettings, connect_timeout_s: float, node: tuple[str, int] | None) -> Any:
+    """Of the URL's server, or of another `node` of its cluster. Its reads have no time limit."""
     from redis.asyncio import Redis
 
     url = settings.url.get_secret_value() if settings.url else ""
-    return Redis.from_url(url, **_connection_options(url, connect_timeout_s) | {"socket_timeout": None})
+    server = Redis.from_url(url, **_connection_options(url, connect_timeout_s) | {"socket_timeout": None})
+    if node:
+        server.connection_pool.connection_kwargs.update(host=node[0], port=node[1])
+    return server
 
 
 def is_cluster_node(server: Redis) -> bool:

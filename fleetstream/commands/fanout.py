@@ -18,7 +18,7 @@ from fleetstream.subscriptions.fan_out import check_fan_out
 def run_fan_out(settings: Settings, console: Console) -> None:
     check_fan_out(settings)
     if is_submitted():
-        env = cluster_environment(1, OPTIONS)
+        env = cluster_environment(None, OPTIONS)
         fan_out(env, settings)
         env.execute_async(NAME)
         return
@@ -27,7 +27,7 @@ def run_fan_out(settings: Settings, console: Console) -> None:
         scratch = Path(folder)
         notices, log = Notices(), scratch / "flink.log"
         with embedded_flink(scratch, log, 1, {}):
-            job, stop = start_fan_out(scratch, settings), stop_requests()
+            job, stop = start_fan_out(scratch, settings, settings.job.parallelism or 1), stop_requests()
             console.say(f"Running, with its log in {log}. Ctrl-C stops it.")
             while not stop.wait(0.5):
                 for notice in notices.new():

@@ -1,12 +1,12 @@
 """The fan-out job.
 
-the telemetry job's rows, in Redis ─► match, look up, downsample ─► gateways, API Gateway
+a Redis stream for each subtask ─► match, look up, downsample ─► gateways, API Gateway
 """
 
 from pyflink.common import Types
 from pyflink.datastream import StreamExecutionEnvironment
 
-from fleetstream.operators.fan_out import DeliverRows
+from fleetstream.operators.fan_out import DeliverRows, OwnKey
 from fleetstream.operators.live_sources import beats
 from fleetstream.settings.load import Settings
 
@@ -22,7 +22,9 @@ OPTIONS: dict[str, object] = {
 def fan_out(env: StreamExecutionEnvironment, settings: Settings) -> None:
     (
         beats(env)
-        .key_by(lambda _: 0, Types.INT())
+        .broadcast()
+        .map(OwnKey(), Types.INT())
+        .key_by(lambda key: key, Types.INT())
         .process(DeliverRows(settings), Types.INT())
         .name("deliver")
         .uid("deliver")

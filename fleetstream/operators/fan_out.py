@@ -1,28 +1,48 @@
-"""The fan-out job's one step: it delivers in short turns, between which Flink can checkpoint or stop it."""
+"""The fan-out job's steps. It delivers in short turns, between which Flink can checkpoint or stop it."""
 
+import math
 import time
+import uuid
 
-from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
+from pyflink.datastream import KeyedProcessFunction, MapFunction, RuntimeContext, TimerService
 
 from fleetstream.health.notices import pass_on_notices
+from fleetstream.operators.buckets import MAX_PARALLELISM, flink_keys
 from fleetstream.operators.worker import tune_worker
 from fleetstream.settings.load import Settings
 from fleetstream.subscriptions.fan_out import FanOut
+from fleetstream.subscriptions.lease import Subtask
 
 _TURN_S = 1.0
 
 
+class OwnKey(MapFunction):
+    """Gives a key that Flink sends to the subtask of the same number, since only keyed steps have timers."""
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        share = MAX_PARALLELISM * runtime_context.get_index_of_this_subtask()
+        first_group = math.ceil(share / runtime_context.get_number_of_parallel_subtasks())
+        self._key: int = flink_keys(MAX_PARALLELISM)[first_group]
+
+    def map(self, value: int) -> int:
+        return self._key
+
+
 class DeliverRows(KeyedProcessFunction):
-    """Has one key. Its input only keeps the job alive and starts the timer."""
+    """Each subtask has one key. Its input only keeps the job alive and starts the timer."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self._settings, self._job = settings, uuid.uuid4().hex
         self._due_ms: int | None = None
 
     def open(self, runtime_context: RuntimeContext) -> None:
         tune_worker()
         pass_on_notices()
-        self._fan_out = FanOut(self._settings)
+        number = runtime_context.get_index_of_this_subtask()
+        subtask = Subtask(self._job, number, runtime_context.get_number_of_parallel_subtasks())
+        self._fan_out = FanOut(self._settings, subtask)
+        if group := runtime_context.get_metrics_group():  # None on the embedded cluster
+            group.add_group("kinesisanalytics").gauge("routed_rows", lambda: self._fan_out.routed_rows)
 
     def close(self) -> None:
         self._fan_out.close()

@@ -14,7 +14,7 @@ from fleetstream.clients import aws
 from fleetstream.errors import UserError
 from fleetstream.settings.load import Settings
 from fleetstream.subscriptions.aws_frames import KEEP_ALIVE, postable
-from fleetstream.subscriptions.caches import DEADLINES, Caches
+from fleetstream.subscriptions.caches import Caches
 from fleetstream.subscriptions.gateway_batches import unpack_deliveries
 from fleetstream.subscriptions.mailbox import TOO_SLOW, Mailbox, Overflow
 from fleetstream.subscriptions.manager import EXPIRED
@@ -44,6 +44,7 @@ class Relay:
         self._api, self._caches, self._trouble = management_client(settings), caches, Trouble(_log)
         self._max_bytes = settings.subscriptions.max_backlog_bytes
         self._mailboxes: dict[str, Mailbox] = {}  # of the connections that are being posted to
+        self._posting: dict[str, int] = {}  # the rows in the frame that each is being sent
         self._lock, self._threads = threading.Lock(), ThreadPoolExecutor(_THREADS, "relay")
         self._posted_to: set[str] = set()  # since the last `keep_alive`
         self._keep_alive_at = time.monotonic() + _KEEP_ALIVE_EVERY_S
@@ -65,11 +66,16 @@ class Relay:
             self._caches.disconnect(connection_id)
             self.hang_up(connection_id, 408, TOO_SLOW)
 
+    def count_rows(self) -> int:
+        """Those that would be lost if this process ended now."""
+        with self._lock:
+            return sum(box.count_rows() + self._posting.get(name, 0) for name, box in self._mailboxes.items())
+
     def keep_alive(self) -> None:
         """To be called often. Now and then it posts to each connection that has had nothing."""
         if time.monotonic() < self._keep_alive_at:
             return
-        connections = {name.decode() for name in self._caches.redis.zrange(DEADLINES, 0, -1)}
+        connections = self._caches.at_api_gateway()
         self._keep_alive_at = time.monotonic() + _KEEP_ALIVE_EVERY_S
         posted_to, self._posted_to = self._posted_to, set()
         for connection_id in connections - posted_to:
@@ -88,13 +94,13 @@ class Relay:
         with self._lock:
             if self._mailboxes.get(connection_id) is not mailbox:
                 return
+            waiting = mailbox.count_rows()
             if (frame := mailbox.next_frame()) is None:
                 del self._mailboxes[connection_id]
                 return
+            self._posting[connection_id] = waiting - mailbox.count_rows()
         try:
-            self._posted_to.add(connection_id)
-            for part in postable(frame):
-                self._api.post_to_connection(ConnectionId=connection_id, Data=part)
+            self._post(connection_id, frame)
         except aws.AWS_ERRORS as error:
             with suppress(RedisError):  # its next rows come here again
                 self._caches.disconnect(connection_id)
@@ -105,6 +111,14 @@ class Relay:
                 self._close(connection_id, 503, "rows could not be delivered; connect again")
         else:
             self._threads.submit(self._post_next, connection_id, mailbox)  # after the others' turns
+
+    def _post(self, connection_id: str, frame: bytes) -> None:
+        self._posted_to.add(connection_id)
+        try:
+            for part in postable(frame):
+                self._api.post_to_connection(ConnectionId=connection_id, Data=part)
+        finally:
+            self._posting.pop(connection_id, None)
 
     def _post_keep_alive(self, connection_id: str) -> None:
         """One that is gone is left to its deadline, since one that is just connecting seems gone too."""

@@ -7,6 +7,7 @@ from typing import Any
 from redis import RedisError
 
 from fleetstream.clients.aws import AWS_ERRORS
+from fleetstream.errors import UserError
 from fleetstream.settings.load import Settings
 from fleetstream.subscriptions.aws_frames import postable
 from fleetstream.subscriptions.aws_relay import is_gone, management_client
@@ -23,7 +24,6 @@ class AwsRoutes:
         """`admit` takes a token, and raises Refused."""
         self._manager, self._api, self._admit = Manager(settings), management_client(settings), admit
         self._caches = self._manager.caches
-        self._caches.refuse_cluster()
 
     def handle(self, event: Mapping[str, Any]) -> dict[str, Any]:
         context = event["requestContext"]
@@ -38,6 +38,8 @@ class AwsRoutes:
             return {"statusCode": 200}
         except Refused as error:
             return {"statusCode": error.status, "body": str(error)}
+        except UserError as error:
+            return {"statusCode": 503, "body": str(error)}
         except RedisError as error:
             return {"statusCode": 503, "body": f"Redis cannot be used: {error}"}
 

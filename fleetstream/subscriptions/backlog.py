@@ -1,23 +1,33 @@
-"""The rows on their way from the telemetry job to the fan-out job: a capped Redis stream of Arrow batches."""
+"""The rows on their way from the telemetry job to the fan-out job: capped Redis streams of Arrow batches.
 
+Each subtask of the fan-out job has a stream, its lane. A vehicle's rows keep to one lane, and all events
+to the first, so both stay in order. A layout is a set of lanes: `1` is STREAM alone, and `<lanes>:<name>`
+is any other. After a rescale the former layout is emptied before the current one is read.
+"""
+
+import secrets
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
-from importlib.resources import files
 from itertools import chain, groupby
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
-from redis import Redis
 
+from fleetstream.encoding.json_columns import listed
 from fleetstream.encoding.packing import pack, unpack
 from fleetstream.errors import UserError
-from fleetstream.subscriptions.caches import FORMAT_VERSION, OWN
+from fleetstream.live.outputs import EVENTS
+from fleetstream.subscriptions.caches import FORMAT_VERSION
+from fleetstream.subscriptions.keyspace import OWN, Keyspace
 
 STREAM = f"{OWN}rows"
-COUNTS = f"{OWN}counts"  # the rows that are `waiting` in it, and those dropped for each cause
+COUNTS = f"{OWN}counts"  # the rows that are `waiting` in each lane, and those dropped for each cause
+_LAYOUTS = f"{OWN}layouts"  # the `current` one, and the `former` while it has rows
 CAUSES = ("not_passed_on", "overflow", "expired", "undeliverable")
 MOST_ENTRIES, ENTRY_BYTES = 1000, 128 * 1024
 _KEEP_MS = 60_000
-_SCRIPT = files(__package__).joinpath("backlog.lua").read_bytes()
+_UNDIVIDED = "1"
 
 
 class Entry(NamedTuple):
@@ -28,30 +38,39 @@ class Entry(NamedTuple):
 class Backlog:
     """An entry stays until it is delivered, so the next fan-out job has what a crashed one had in hand."""
 
-    def __init__(self, redis: Redis) -> None:
-        self._redis, self._script = redis, redis.register_script(_SCRIPT)
+    def __init__(self, keyspace: Keyspace) -> None:
+        self._keyspace, self._layout = keyspace, _UNDIVIDED
+        self._script = keyspace.script("backlog.lua", STREAM, COUNTS, _LAYOUTS)
 
     def append(self, tables: Mapping[str, pa.Table]) -> bool:
-        """Returns False if the stream is full, so that its oldest rows are dropped."""
-        with self._redis.pipeline(transaction=False) as pipeline:
-            for name, rows in tables.items():
-                for count, fields in entries_of(name, rows):
-                    # A row too large for an entry takes the room of several.
-                    room = max(1, MOST_ENTRIES * ENTRY_BYTES // max(len(fields["rows"]), ENTRY_BYTES))
-                    arguments = "append", room, _KEEP_MS, count, *chain(*fields.items())
-                    pipeline.eval(_SCRIPT, 2, STREAM, COUNTS, *arguments)
-            return not any(pipeline.execute())
+        """Returns False if a lane is full, so that its oldest rows are dropped."""
+        while True:
+            entries = _arguments(tables, lanes=int((tried := self._layout).partition(":")[0]))
+            current, excess = self._script("append", tried, _KEEP_MS, *entries)
+            self._layout = current.decode()
+            if self._layout == tried:
+                return not excess
 
-    def remove(self, entries: Sequence[Entry], delivered: bool) -> None:
+    def streams_of(self, subtask: int, parallelism: int) -> list[str]:
+        """The keys to deliver from for now. It asks writers for a lane for each subtask."""
+        layout = _UNDIVIDED if parallelism == 1 else f"{parallelism}:{secrets.token_hex(4)}"
+        lanes, are_former = self._script("divide", layout)
+        own = [lane.decode() for lane in lanes[subtask::parallelism]]
+        if subtask == 0 and parallelism > 1 and not are_former:
+            own.append("")  # a live job of an earlier release knows no other
+        return [self._keyspace.key(STREAM + lane) for lane in own]
+
+    def remove(self, stream: str, entries: Sequence[Entry], delivered: bool) -> None:
+        lane = stream.removeprefix(self._keyspace.key(STREAM))
         counted = chain(*((entry.id, entry.fields.get(b"count", 0)) for entry in entries))
-        self._script([STREAM, COUNTS], ["remove", "" if delivered else "undeliverable", *counted])
+        self._script("remove", lane, "" if delivered else "undeliverable", *counted)
 
     def count_dropped(self, cause: str, rows: int) -> None:
-        self._redis.hincrby(COUNTS, cause, rows)
+        self._keyspace.redis.hincrby(self._keyspace.key(COUNTS), cause, rows)
 
     def dropped(self) -> dict[str, int]:
         """Rows by cause, since Redis was last empty."""
-        counts = self._script([STREAM, COUNTS], ["counts"])
+        counts = self._script("counts")
         found = dict(zip(counts[::2], counts[1::2], strict=True))
         return {cause: int(found.get(cause.encode(), 0)) for cause in CAUSES}
 
@@ -78,6 +97,22 @@ def rows_of(entries: Sequence[Entry]) -> tuple[str, pa.Table]:
     schema = pa.ipc.read_schema(pa.py_buffer(first[b"schema"]))
     parts = [unpack(entry.fields[b"rows"], schema) for entry in entries]
     return first[b"table"].decode(), pa.concat_tables(parts).combine_chunks()
+
+
+def _arguments(tables: Mapping[str, pa.Table], lanes: int) -> Iterator[Any]:
+    for name, rows in tables.items():
+        for lane, its_rows in [(0, rows)] if lanes == 1 or name in EVENTS else _by_vehicle(rows, lanes):
+            for count, fields in entries_of(name, its_rows):
+                # A row too large for an entry takes the room of several.
+                room = max(1, MOST_ENTRIES * ENTRY_BYTES // max(len(fields["rows"]), ENTRY_BYTES))
+                yield from (lane, room, count, *chain(*fields.items()))
+
+
+def _by_vehicle(rows: pa.Table, lanes: int) -> Iterator[tuple[int, pa.Table]]:
+    vehicles = rows["vehicle_id"].combine_chunks().dictionary_encode()
+    hashes = np.array([zlib.crc32(name.encode()) for name in listed(vehicles.dictionary)], np.int64)
+    lane_of_row = hashes[vehicles.indices.to_numpy()] % lanes
+    return ((lane, rows.filter(lane_of_row == lane)) for lane in np.unique(lane_of_row).tolist())
 
 
 def _packed(rows: pa.Table) -> Iterator[tuple[int, bytes]]:

@@ -1,7 +1,8 @@
 -- Every change to the two caches, each as one step. caches.py describes the keys.
 
 local WANTED, TABLES, VERSION, GATEWAYS, DEADLINES, FAN_OUT = unpack(KEYS)
-local OWN, CONNECTION = 'fleetstream:subscriptions:', '$connection-id-'
+local TAG, OWN, ACTION = unpack(ARGV, 1, 3) -- TAG comes before each public key, and is empty but on a cluster
+local CONNECTION = TAG .. '$connection-id-'
 local call = redis.call
 local clock = call('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
@@ -47,7 +48,7 @@ end
 
 local function withdraw(subscription)
   for _, key in ipairs(subscription.resources) do
-    local listeners = load(key) or {}
+    local listeners = load(TAG .. key) or {}
     local place, listener = find(listeners, 'connectionId', subscription.connectionId)
     local nth = listener and find(listener.subscriptions, 'id', subscription.id)
     if nth then
@@ -57,9 +58,9 @@ local function withdraw(subscription)
       end
     end
     if #listeners > 0 then
-      call('SET', key, cjson.encode(listeners))
+      call('SET', TAG .. key, cjson.encode(listeners))
     else
-      call('DEL', key)
+      call('DEL', TAG .. key)
       call('SREM', WANTED, key)
       note_change()
     end
@@ -113,7 +114,7 @@ function actions.subscribe(whole, simplified, max_subscriptions, max_resources)
   -- A script that fails is not undone, so all that can fail comes before the first write.
   local changed = {}
   for n, key in ipairs(subscription.resources) do
-    local listeners = load(key) or {}
+    local listeners = load(TAG .. key) or {}
     local _, listener = find(listeners, 'connectionId', connection.id)
     if listener then
       table.insert(listener.subscriptions, route)
@@ -123,7 +124,7 @@ function actions.subscribe(whole, simplified, max_subscriptions, max_resources)
     changed[n] = cjson.encode(listeners)
   end
   for n, key in ipairs(subscription.resources) do
-    call('SET', key, changed[n])
+    call('SET', TAG .. key, changed[n])
     if call('SADD', WANTED, key) == 1 then
       note_change()
     end
@@ -183,12 +184,4 @@ function actions.sweep()
   return 1
 end
 
-function actions.lead(job, lease_ms)
-  if (call('GET', FAN_OUT) or job) ~= job then
-    return 0
-  end
-  call('SET', FAN_OUT, job, 'PX', lease_ms)
-  return 1
-end
-
-return actions[ARGV[1]](unpack(ARGV, 2))
+return actions[ACTION](unpack(ARGV, 4))

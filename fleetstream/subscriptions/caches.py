@@ -1,19 +1,15 @@
 """The subscriptions in Redis: by connection (normalized), and by resource (denormalized)."""
 
 from collections.abc import Sequence
-from importlib.resources import files
 from typing import Any
 
 import msgspec
-from redis import Redis
 
-from fleetstream.clients.redis import client, is_cluster_node
 from fleetstream.errors import UserError
-from fleetstream.settings.stores import RedisSettings
 from fleetstream.settings.subscriptions import SubscriptionSettings
+from fleetstream.subscriptions.keyspace import OWN, Keyspace
 
 FORMAT_VERSION = 1
-OWN = "fleetstream:subscriptions:"
 WANTED = f"{OWN}wanted"  # the keys of the denormalized cache
 TABLES = f"{OWN}tables"  # table → how many subscriptions take it
 VERSION = f"{OWN}version"  # changes when a key or table comes or goes
@@ -56,16 +52,9 @@ _read_listeners = msgspec.json.Decoder(list[Listener]).decode
 class Caches:
     """A call raises RedisError while Redis is down."""
 
-    def __init__(self, settings: RedisSettings) -> None:
-        if not settings.url:
-            raise UserError("live subscriptions need redis.url")
-        self.redis: Redis = client(settings, timeout_s=5)
-        self._script = self.redis.register_script(files(__package__).joinpath("caches.lua").read_bytes())
-
-    def refuse_cluster(self) -> None:
-        """One change writes keys that a cluster would keep on different nodes."""
-        if is_cluster_node(self.redis):
-            raise UserError("live subscriptions need one Redis server, and redis.url leads to a cluster")
+    def __init__(self, keyspace: Keyspace) -> None:
+        self.keyspace = keyspace
+        self._script = keyspace.script("caches.lua", WANTED, TABLES, VERSION, GATEWAYS, DEADLINES, FAN_OUT)
 
     def connect(self, connection: Connection, deadline_ms: int = 0) -> bool:
         """False if its gateway's lease has run out. One without a gateway is overdue at `deadline_ms`."""
@@ -73,7 +62,7 @@ class Caches:
         return bool(self._run("connect", msgspec.json.encode(record), deadline_ms))
 
     def connection(self, connection_id: str) -> Connection | None:
-        record = self.redis.get(f"$connection-id-{connection_id}")
+        record = self.keyspace.redis.get(self.keyspace.key(f"$connection-id-{connection_id}"))
         connection = msgspec.json.decode(record, type=Connection) if record else None
         if connection and connection.format > FORMAT_VERSION:
             raise UserError(f"the connection has format {connection.format}: upgrade fleetstream")
@@ -103,7 +92,8 @@ class Caches:
 
     def listeners(self, keys: Sequence[str]) -> list[list[Listener]]:
         """Of each resource, in one round trip."""
-        return [_read_listeners(found) if found else [] for found in self.redis.mget(keys)] if keys else []
+        stored = self.keyspace.redis.mget(self.keyspace.keys(keys)) if keys else []
+        return [_read_listeners(found) if found else [] for found in stored]
 
     def lease(self, gateway: str, lease_ms: int = LEASE_MS, is_first: bool = False) -> bool:
         return bool(self._run("lease", gateway, lease_ms, int(is_first)))
@@ -114,11 +104,11 @@ class Caches:
             pass
 
     def overdue(self, now_ms: int) -> list[str]:
-        return [name.decode() for name in self.redis.zrangebyscore(DEADLINES, "-inf", now_ms, 0, 1000)]
+        names = self.keyspace.redis.zrangebyscore(self.keyspace.key(DEADLINES), "-inf", now_ms, 0, 1000)
+        return [name.decode() for name in names]
 
-    def lead(self, job: str, lease_ms: int) -> bool:
-        """Whether this job is the one to deliver. Two would send each row twice."""
-        return bool(self._run("lead", job, lease_ms))
+    def at_api_gateway(self) -> set[str]:
+        return {name.decode() for name in self.keyspace.redis.zrange(self.keyspace.key(DEADLINES), 0, -1)}
 
-    def _run(self, *arguments: object) -> Any:
-        return self._script([WANTED, TABLES, VERSION, GATEWAYS, DEADLINES, FAN_OUT], arguments)
+    def _run(self, action: str, *arguments: object) -> Any:
+        return self._script(self.keyspace.key(""), self.keyspace.key(OWN), action, *arguments)

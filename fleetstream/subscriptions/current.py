@@ -6,7 +6,6 @@ from typing import Any
 
 import msgspec
 import pyarrow as pa
-from redis import Redis
 
 from fleetstream.locations.fleet import Fleet
 from fleetstream.locations.matches import Filter
@@ -15,6 +14,7 @@ from fleetstream.rules.regions import between
 from fleetstream.settings.load import Settings
 from fleetstream.stores.messages import messages
 from fleetstream.stores.raw import read_members
+from fleetstream.subscriptions.keyspace import Keyspace
 from fleetstream.subscriptions.matching import Matcher
 from fleetstream.subscriptions.resources import Resource, key_for
 
@@ -47,13 +47,13 @@ _STORED = pa.schema(field for field in schema.FIXES if field.name not in ("attri
 
 
 class CurrentPositions:
-    def __init__(self, settings: Settings, redis: Redis) -> None:
-        self._fleet, self._redis = Fleet(settings), redis
+    def __init__(self, settings: Settings, keyspace: Keyspace) -> None:
+        self._fleet, self._keyspace = Fleet(settings), keyspace
         self._one_walk = threading.Lock()  # each holds the whole fleet in memory
 
     def of(self, resources: Sequence[Resource], owner: str | None) -> list[tuple[str, list[bytes]]]:
         """Rows by resource, with each vehicle once."""
-        matcher, wanted = Matcher(resources, self._redis), Filter(owner)
+        matcher, wanted = Matcher(resources, self._keyspace), Filter(owner)
         if all(resource.type == "device" for resource in resources):
             return _matched(matcher, [self._fleet.by_id(str(resource.id), wanted) for resource in resources])
         with self._one_walk:

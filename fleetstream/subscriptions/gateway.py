@@ -14,7 +14,6 @@ from typing import Any, TypeVar
 from redis import RedisError
 from starlette.websockets import WebSocket
 
-from fleetstream.clients.redis import async_client
 from fleetstream.errors import UserError
 from fleetstream.settings.load import Settings
 from fleetstream.subscriptions.caches import LEASE_MS, Connection
@@ -109,13 +108,14 @@ class Gateway:
     async def _joined(self) -> str:
         if self._name is None:
             # Before the lock, so that while Redis is down nobody waits for another's timeout.
-            await asyncio.to_thread(self._manager.caches.refuse_cluster)
+            await asyncio.to_thread(lambda: self._manager.caches.keyspace.redis.ping())
         async with self._joining:
             if self._name is None:
-                name, pubsub = secrets.token_hex(8), async_client(self._settings.redis, 5).pubsub()
+                name, keyspace = secrets.token_hex(8), self._manager.caches.keyspace
+                pubsub, subscribe = await asyncio.to_thread(keyspace.listener, channel_of(name))
                 try:
                     await asyncio.to_thread(self._manager.caches.lease, name, is_first=True)
-                    await pubsub.subscribe(channel_of(name))
+                    await pubsub.execute_command(*subscribe)
                     await _next_message(pubsub)  # confirms it
                 except RedisError:
                     await pubsub.aclose()
@@ -157,7 +157,8 @@ class Gateway:
     async def _beat(self, name: str) -> None:
         caches = self._manager.caches
         while await asyncio.to_thread(caches.lease, name):
-            await asyncio.to_thread(caches.redis.publish, channel_of(name), b"")  # shows that it is open
+            if not await asyncio.to_thread(caches.keyspace.publish, channel_of(name), b""):
+                raise RedisError("the gateway's channel is on a node that no longer publishes")
             await asyncio.sleep(_BEAT_S)
         raise RedisError("the gateway's lease ran out")
 

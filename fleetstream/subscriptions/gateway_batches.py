@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import msgspec
 
-from fleetstream.subscriptions.caches import FORMAT_VERSION, OWN
+from fleetstream.subscriptions.caches import FORMAT_VERSION
+from fleetstream.subscriptions.keyspace import OWN
 
 # The vehicle and time of a position, which a newer one may replace, else None and 0; then its JSON.
 Row = tuple[str | None, int, bytes]

@@ -5,7 +5,6 @@ import time
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from redis import Redis
 
 from fleetstream.rules.arrays import Ints
 from fleetstream.rules.fence_set import FenceSet
@@ -13,13 +12,14 @@ from fleetstream.rules.settings import RuleSettings
 from fleetstream.rules.track import Track
 from fleetstream.sources.fences.messages import read_fence_message
 from fleetstream.stores.redis import keys
+from fleetstream.subscriptions.keyspace import Keyspace
 
 _PAUSE_PER_READ, _LONGEST_PAUSE_S = 20, 1.0  # so that many or large fences are not read for every batch
 
 
 class InsideFences:
-    def __init__(self, fence_ids: list[str], redis: Redis) -> None:
-        self._ids, self._redis = fence_ids, redis
+    def __init__(self, fence_ids: list[str], keyspace: Keyspace) -> None:
+        self._ids, self._keyspace = fence_ids, keyspace
         self._features: list[bytes | None] = []
         self._read_after = 0.0
 
@@ -41,7 +41,7 @@ class InsideFences:
     def _follow_changes(self) -> None:
         if (began := time.monotonic()) < self._read_after:
             return
-        features = self._redis.hmget(keys.FENCES.name, self._ids)
+        features = self._keyspace.redis.hmget(keys.FENCES.name, self._ids)
         self._read_after = began + min(_PAUSE_PER_READ * (time.monotonic() - began), _LONGEST_PAUSE_S)
         if features != self._features:
             fences = [read_fence_message(feature)[1] if feature else None for feature in features]

@@ -1,21 +1,20 @@
 """A job's copy of what anyone subscribes to."""
 
-from redis import Redis
-
 from fleetstream.subscriptions import caches, journal
+from fleetstream.subscriptions.keyspace import Keyspace
 from fleetstream.subscriptions.matching import Matcher
 from fleetstream.subscriptions.resources import TABLES, Resource
 
 
 class Interest:
-    def __init__(self, redis: Redis) -> None:
-        self._redis = redis
+    def __init__(self, keyspace: Keyspace) -> None:
+        self._keyspace = keyspace
         self._version: bytes | None = None
         self._matched_version: bytes | None = None
         self.tables: frozenset[str] = frozenset()
         self.journal_is_open = False
         self.resources: list[Resource] = []
-        self.matchers = {data_class: Matcher((), redis) for data_class in TABLES}
+        self.matchers = {data_class: Matcher((), keyspace) for data_class in TABLES}
 
     @property
     def matchers_are_stale(self) -> bool:
@@ -23,16 +22,18 @@ class Interest:
 
     def read_tables(self) -> None:
         """One small round trip, unless something has changed."""
-        version, head = self._redis.mget(caches.VERSION, journal.HEAD)
+        redis, key = self._keyspace.redis, self._keyspace.key
+        version, head = redis.mget(key(caches.VERSION), key(journal.HEAD))
         self.journal_is_open = head is not None
         if version != self._version:
-            self.tables = frozenset(name.decode() for name in self._redis.hkeys(caches.TABLES))
+            self.tables = frozenset(name.decode() for name in redis.hkeys(key(caches.TABLES)))
             self._version = version
 
     def read_resources(self) -> None:
-        resources = [Resource.of_key(key.decode()) for key in sorted(self._redis.smembers(caches.WANTED))]
+        wanted = self._keyspace.redis.smembers(self._keyspace.key(caches.WANTED))
+        resources = [Resource.of_key(key.decode()) for key in sorted(wanted)]
         self.matchers = {
-            data_class: Matcher((r for r in resources if r.data_class == data_class), self._redis)
+            data_class: Matcher((r for r in resources if r.data_class == data_class), self._keyspace)
             for data_class in TABLES
         }
         self.resources, self._matched_version = resources, self._version

@@ -5,15 +5,13 @@ tell that some are missing whatever the cause: age, size, a job that lost them, 
 """
 
 from collections.abc import Iterator
-from importlib.resources import files
 from itertools import chain
 from typing import Any
 
 import pyarrow as pa
-from redis import Redis
 
 from fleetstream.subscriptions.backlog import Entry, entries_of
-from fleetstream.subscriptions.caches import OWN
+from fleetstream.subscriptions.keyspace import OWN, Keyspace
 from fleetstream.subscriptions.labels import LABEL, unlabelled
 
 STREAM = f"{OWN}journal"
@@ -25,9 +23,8 @@ _PAGE = 200
 
 
 class Journal:
-    def __init__(self, redis: Redis) -> None:
-        self._redis = redis
-        self._script = redis.register_script(files(__package__).joinpath("journal.lua").read_bytes())
+    def __init__(self, keyspace: Keyspace) -> None:
+        self._keyspace, self._script = keyspace, keyspace.script("journal.lua", STREAM, HEAD, WRITERS)
 
     def keep_open(self) -> str:
         """For another KEEP_MS. Gives the cursor of its end."""
@@ -38,7 +35,7 @@ class Journal:
         self._run("join", writer)
 
     def leave(self, writer: str) -> None:
-        self._redis.srem(WRITERS, writer)
+        self._keyspace.redis.srem(self._keyspace.key(WRITERS), writer)
 
     def append(self, writer: str, table: str, rows: pa.Table, labels: pa.Table) -> None:
         """Labels are kept, since the vehicle may have another owner by the time that it is read."""
@@ -52,15 +49,16 @@ class Journal:
         self._run("mark_gap")
 
     def end(self) -> str:
-        return str((self._redis.get(HEAD) or b"0-0").decode())
+        return str((self._keyspace.redis.get(self._keyspace.key(HEAD)) or b"0-0").decode())
 
     def pages(self, after: str, until: str) -> Iterator[list[Entry]]:
-        while page := [Entry(*entry) for entry in self._redis.xrange(STREAM, f"({after}", until, _PAGE)]:
+        redis, stream = self._keyspace.redis, self._keyspace.key(STREAM)
+        while page := [Entry(*entry) for entry in redis.xrange(stream, f"({after}", until, _PAGE)]:
             yield page
             after = page[-1].id.decode()
 
     def _run(self, action: str, *arguments: object) -> Any:
-        return self._script([STREAM, HEAD, WRITERS], [action, KEEP_MS, MOST_BYTES, *arguments])
+        return self._script(action, KEEP_MS, MOST_BYTES, *arguments)
 
 
 def follows(entry: Entry, cursor: str) -> bool:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 
 from fleetstream.subscriptions import journal
 from fleetstream.subscriptions.backlog import Entry, rows_of
-from fleetstream.subscriptions.caches import Caches, Route
+from fleetstream.subscriptions.caches import Route
 from fleetstream.subscriptions.gateway_batches import Delivery, Row, gateway_of
 from fleetstream.subscriptions.journal import GAP_ROW, Journal, cursor_row, follows, has_rows, in_order
+from fleetstream.subscriptions.keyspace import Keyspace
 from fleetstream.subscriptions.manager import now_ms
 from fleetstream.subscriptions.routing import Router
 
@@ -14,13 +15,13 @@ Send = Callable[[list[Delivery], list[Row]], None]
 
 
 class JournalReader:
-    def __init__(self, caches: Caches, router: Router, send: Send) -> None:
-        self._redis, self._router, self._send = caches.redis, router, send
+    def __init__(self, keyspace: Keyspace, router: Router, send: Send) -> None:
+        self._keyspace, self._router, self._send = keyspace, router, send
         self.cursor = "0-0"
 
     def take_over(self) -> None:
         """From whichever job last delivered."""
-        self.cursor = (self._redis.get(journal.DELIVERED) or b"0-0").decode()
+        self.cursor = (self._keyspace.redis.get(self._keyspace.key(journal.DELIVERED)) or b"0-0").decode()
 
     def tell_api_gateways_clients_of_gap(self) -> None:
         """Their rows waited in the memory of the last job, and their sockets have outlived it."""
@@ -44,13 +45,13 @@ class JournalReader:
 
     def move_past(self, entry: Entry) -> None:
         self.cursor = entry.id.decode()
-        self._redis.set(journal.DELIVERED, self.cursor, px=journal.KEEP_MS)
+        self._keyspace.redis.set(self._keyspace.key(journal.DELIVERED), self.cursor, px=journal.KEEP_MS)
 
     def keep_cursors_fresh(self) -> None:
         """Or that of a subscription with few events would be older than the journal."""
         if self._router.resumable(lambda _: True):
-            Journal(self._redis).keep_open()
-            self._redis.pexpire(journal.DELIVERED, journal.KEEP_MS)
+            Journal(self._keyspace).keep_open()
+            self._keyspace.redis.pexpire(self._keyspace.key(journal.DELIVERED), journal.KEEP_MS)
             behind = self._router.resumable(lambda route: in_order(route.after or "") < in_order(self.cursor))
             self._tell(behind, cursor_row(self.cursor))
 

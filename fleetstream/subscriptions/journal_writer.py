@@ -3,19 +3,19 @@
 from collections import deque
 
 import pyarrow as pa
-from redis import Redis
 
 from fleetstream.live.erased import Erased
 from fleetstream.settings.stores import RedisSettings
 from fleetstream.subscriptions.journal import Journal
+from fleetstream.subscriptions.keyspace import Keyspace
 from fleetstream.subscriptions.labels import Labels
 
 _MOST_HELD_ROWS = 100_000
 
 
 class JournalWriter:
-    def __init__(self, settings: RedisSettings, redis: Redis, name: str) -> None:
-        self._journal, self._labels, self._name = Journal(redis), Labels(settings), name
+    def __init__(self, settings: RedisSettings, keyspace: Keyspace, name: str) -> None:
+        self._journal, self._labels, self._name = Journal(keyspace), Labels(settings, keyspace.nodes), name
         self._held: deque[tuple[str, pa.Table]] = deque()
         self._held_rows = 0
         self._has_joined = self._lost_some = False

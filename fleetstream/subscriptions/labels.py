@@ -43,8 +43,8 @@ class Labels:
     The job says whose it was at its time. If the vehicle has changed hands since, that fix is another's.
     """
 
-    def __init__(self, settings: RedisSettings) -> None:
-        self._nodes = Nodes(settings.url)
+    def __init__(self, settings: RedisSettings, nodes: Nodes) -> None:
+        self._nodes = nodes
         self._stored = InRedis(self._nodes, settings)
         # A silent vehicle may be removed from Redis before its last event is routed.
         self._remembered: dict[str, bytes] = {}

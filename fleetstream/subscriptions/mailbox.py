@@ -35,6 +35,9 @@ class Mailbox:
         self._positions_turn = False
         self.size = 0
 
+    def count_rows(self) -> int:
+        return len(self._newest) + sum(len(chunk.rows) for chunk in self._queue)
+
     def put(self, subscription_id: str, resource: str, rows: list[Row], size: int, now_s: float) -> None:
         chunk = _Chunk(subscription_id, resource, rows, size, now_s)
         self.size += size

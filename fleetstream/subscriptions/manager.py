@@ -17,6 +17,7 @@ from fleetstream.subscriptions.caches import FORMAT_VERSION, Caches, Connection,
 from fleetstream.subscriptions.current import CurrentPositions
 from fleetstream.subscriptions.frames import data_frames
 from fleetstream.subscriptions.journal import Journal, cursor_row
+from fleetstream.subscriptions.keyspace import Keyspace
 from fleetstream.subscriptions.missed import missed_since
 from fleetstream.subscriptions.requests import Refused, Subscribe, read_frame, read_request, request_id_of
 from fleetstream.subscriptions.resources import TABLES, Resource
@@ -62,8 +63,8 @@ def refusal(error: Refused, request_id: str | int | None = None) -> Answer:
 
 class Manager:
     def __init__(self, settings: Settings) -> None:
-        self.caches, self._limits = Caches(settings.redis), settings.subscriptions
-        self._current = CurrentPositions(settings, self.caches.redis)
+        self.caches, self._limits = Caches(Keyspace(settings.redis)), settings.subscriptions
+        self._current = CurrentPositions(settings, self.caches.keyspace)
 
     def answer(self, connection: Connection, data: bytes) -> Answer:
         request_id = None
@@ -105,7 +106,7 @@ class Manager:
         resources = [Resource(request.data_class, *resource) for resource in named]
         route = Route(str(uuid.uuid4()), request.sample_rate, owner, request.tables, connection.expires_at)
         if request.resumable:
-            route.after = Journal(self.caches.redis).keep_open()
+            route.after = Journal(self.caches.keyspace).keep_open()
         keys, limits = [resource.key for resource in resources], self._limits
         tables = request.tables or TABLES[request.data_class]
         outcome = self.caches.subscribe(connection.id, route, keys, tables, limits)
@@ -134,7 +135,7 @@ class Manager:
         self, answer: Answer, since: str | None, route: Route, resources: list[Resource]
     ) -> Answer:
         cursor, most_bytes = since or route.after or "", self._limits.max_backlog_bytes
-        missed = missed_since(self.caches.redis, cursor, route, resources, most_bytes)
+        missed = missed_since(self.caches.keyspace, cursor, route, resources, most_bytes)
         told: dict[str, object] = {"missed": _count(missed.rows), "complete": not missed.why_incomplete}
         if missed.why_incomplete:
             told["reason"] = missed.why_incomplete

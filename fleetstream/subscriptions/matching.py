@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from redis import Redis
 
 from fleetstream.encoding.json_columns import flat
 from fleetstream.rules.arrays import Ints
 from fleetstream.subscriptions.inside import InsideFences
+from fleetstream.subscriptions.keyspace import Keyspace
 from fleetstream.subscriptions.resources import TYPES, Resource
 
 _COLUMNS = {"device": "vehicle_id", "athlete": "driver_id", "user": "owner_id", "period": "span_id"}
@@ -19,7 +19,7 @@ _COLUMNS = {"device": "vehicle_id", "athlete": "driver_id", "user": "owner_id", 
 class Matcher:
     """For the resources of one data class. It takes rows with their labels."""
 
-    def __init__(self, resources: Iterable[Resource], redis: Redis) -> None:
+    def __init__(self, resources: Iterable[Resource], keyspace: Keyspace) -> None:
         named: dict[str, list[Resource]] = defaultdict(list)
         self._whole_fleet: str | None = None
         for resource in resources:
@@ -29,7 +29,7 @@ class Matcher:
                 named[resource.type].append(resource)
         self._keys = {kind: [resource.key for resource in named[kind]] for kind in TYPES if kind in named}
         self._ids = {kind: pa.array([resource.id for resource in named[kind]]) for kind in self._keys}
-        self._fences = InsideFences([str(fence.id) for fence in named.get("field", ())], redis)
+        self._fences = InsideFences([str(fence.id) for fence in named.get("field", ())], keyspace)
         self.needs_labels = any(kind != "device" for kind in named)
 
     def wanted(self, labels: pa.Table) -> pa.Table:

@@ -4,14 +4,13 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from redis import Redis
-
 from fleetstream.encoding.json_columns import listed
 from fleetstream.rules.fence_names import with_own_names
 from fleetstream.stores.messages import messages
 from fleetstream.subscriptions.backlog import Entry, by_table, rows_of
 from fleetstream.subscriptions.caches import Route
 from fleetstream.subscriptions.journal import Journal, follows, has_rows, rows_and_labels
+from fleetstream.subscriptions.keyspace import Keyspace
 from fleetstream.subscriptions.matching import Matcher
 from fleetstream.subscriptions.resources import Resource, key_for
 
@@ -26,9 +25,9 @@ class Missed(NamedTuple):
 
 
 def missed_since(
-    redis: Redis, cursor: str, route: Route, resources: Sequence[Resource], most_bytes: int
+    keyspace: Keyspace, cursor: str, route: Route, resources: Sequence[Resource], most_bytes: int
 ) -> Missed:
-    journal, matcher = Journal(redis), Matcher(resources, redis)
+    journal, matcher = Journal(keyspace), Matcher(resources, keyspace)
     found: deque[tuple[str, bytes]] = deque()
     end, size, why = journal.end(), 0, None
     for page in journal.pages(cursor, end):

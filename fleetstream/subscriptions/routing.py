@@ -23,7 +23,8 @@ _Matches = list[tuple[str, list[int]]]  # the places of rows, by resource
 
 class Router:
     def __init__(self, settings: RedisSettings, caches: Caches) -> None:
-        self._caches, self._interest, self._labels = caches, Interest(caches.redis), Labels(settings)
+        self._caches, self._interest = caches, Interest(caches.keyspace)
+        self._labels = Labels(settings, caches.keyspace.nodes)
         self.sampler = Sampler()
 
     def route(self, table: str, batch: pa.Table, now_ms: int) -> tuple[list[Delivery], list[Row]]:

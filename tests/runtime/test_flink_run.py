@@ -3,10 +3,10 @@
 import gzip
 
 import pytest
-import redis
 
 from fleetstream.live.rows import versioned
 from fleetstream.subscriptions.backlog import Backlog
+from fleetstream.subscriptions.keyspace import Keyspace
 from testbed.command import environment
 from tests.subscriptions.world import KEY, fixes, gateway, settings_for
 from tests.support.commands import message, replay_tables, write_fences
@@ -67,8 +67,9 @@ def test_fanout(flink_cluster, redis_server):
     with gateway(settings_for(redis_server)) as (url, _), Client(url, KEY) as client:
         client.subscribe(wholeFleet=True)
         variables = environment({"redis.url": redis_server.url})
-        with flink_cluster.running("--pyModule", "fleetstream", "fanout", environment=variables):
-            Backlog(redis.Redis.from_url(redis_server.url)).append(
+        with flink_cluster.running(*COMMAND[1:], "fanout", environment=variables) as job:
+            assert flink_cluster.get(f"jobs/{job}")["vertices"][-1]["parallelism"] == 2
+            Backlog(Keyspace(settings_for(redis_server).redis)).append(
                 {"fixes": versioned([(fixes({"vehicle_id": "van"}), False)], 1)},
             )
             assert client.rows(1)[0]["vehicle_id"] == "van"

@@ -11,21 +11,25 @@ import pytest
 
 import fleetstream as package
 from fleetstream.cli import terminal
+from fleetstream.clients.redis import Nodes
 from fleetstream.commands.package import package_application
 from fleetstream.errors import UserError
+from fleetstream.locations.in_redis import InRedis
 from fleetstream.runtime.managed.entry import managed_settings
 from fleetstream.runtime.managed.properties import RUN, SETTINGS, as_properties, read_groups
 from fleetstream.settings.dotted import settings_of
 from fleetstream.settings.load import load_settings
 from testbed.command import eventually
 from testbed.install import bare_python
-from tests.subscriptions.world import KEY, gateway, settings_for
+from testbed.redis import wait_until
+from tests.subscriptions.world import KEY, gateway, settings_for, times_by_vehicle
 from tests.support.brokers import produce
 from tests.support.commands import fleetstream, message, write_fences
 from tests.support.fleets import fix, random_fleet
-from tests.support.settled import BRISK, assert_history_equals, assert_redis_equals, replay_of, rule_settings
+from tests.support.settled import BRISK, assert_history_equals, latest_of, replay_of, rule_settings
 from tests.support.sockets import Client
 
+TRACKED, ROUTED = "track.kinesisanalytics.fixes", "deliver.kinesisanalytics.routed_rows"
 # Flink itself then refuses any other option that the program sets, as it does on the service.
 ALLOW_LIST = [
     "-Dexecution.program-config.enabled=false",
@@ -122,14 +126,31 @@ def modules_of_jobs():
     return [module.name for module in found if module.name.removeprefix("fleetstream.").startswith(parts)]
 
 
+def counts(cluster, job, metric):
+    """Of the two subtasks of its last step, which are on different task managers."""
+    step = f"jobs/{job}/vertices/{cluster.get(f'jobs/{job}')['vertices'][-1]['id']}"
+    assert len(cluster.get(f"{step}/taskmanagers")["taskmanagers"]) == 2
+    found = [cluster.get(f"{step}/subtasks/{number}/metrics?get={metric}") for number in range(2)]
+    return [sum(int(each["value"]) for each in its_own) for its_own in found]
+
+
+def positions_in(node, vehicle_ids):
+    settings = settings_for(node).redis
+    raws = InRedis(Nodes(settings.url), settings).raws([name.encode() for name in vehicle_ids])
+    stored = {name.decode(): json.loads(raw) for name, raw in raws.items()}
+    return {name: (raw["timestamp"], raw["latitude"], raw["longitude"]) for name, raw in stored.items()}
+
+
 @pytest.mark.slow
-def test_the_zip_runs_on_python_3_12_with_only_flink_installed(
-    tmp_path, flink_cluster, kafka_server, redis_server, moto_server
+def test_the_zip_runs_on_bare_python_3_12_and_both_jobs_divide_their_work(
+    tmp_path, flink_cluster, kafka_server, redis_cluster, moto_server
 ):
     rows, rules, fences = random_fleet(4, vehicles=8)
     name, python = f"managed-{uuid.uuid4().hex[:8]}", bare_python("3.12")
-    redis_server.call("FLUSHALL")
-    secret = {"kafka.properties": json.dumps(kafka_server.sasl_properties), "redis.url": redis_server.url}
+    for primary in redis_cluster[:3]:
+        primary.call("FLUSHALL")
+    node = redis_cluster[0]
+    secret = {"kafka.properties": json.dumps(kafka_server.sasl_properties), "redis.url": node.url}
     settings = (
         BRISK
         | rule_settings(rules)
@@ -174,7 +195,7 @@ def test_the_zip_runs_on_python_3_12_with_only_flink_installed(
             produce(kafka_server, name, list(map(message, half)))
         replayed = replay_of(rows, rules, fences)
         eventually(lambda: assert_history_equals(tmp_path / "history", replayed, rules), 300)
-        assert_redis_equals(redis_server.url, replayed)
+        assert positions_in(node, latest_of(replayed)) == latest_of(replayed)
 
         metrics = (
             f"jobs/{job}/vertices/{flink_cluster.get(f'jobs/{job}')['vertices'][-1]['id']}/subtasks/metrics"
@@ -198,10 +219,28 @@ def test_the_zip_runs_on_python_3_12_with_only_flink_installed(
             done.stdout.replace('"job": "telemetry"', '"job": "fanout"')
         )
         with (
-            flink_cluster.running(*arguments, environment=where, cwd=app),
-            gateway(settings_for(redis_server)) as (url, _),
+            flink_cluster.running(*arguments, environment=where, cwd=app) as fan_out,
+            gateway(settings_for(node)) as (url, _),
             Client(url, KEY) as client,
         ):
-            client.subscribe(resources={"deviceId": ["new"]})
-            produce(kafka_server, name, [message(fix(0, vehicle_id="new"))])
-            assert client.rows(1)[0]["vehicle_id"] == "new"
+            client.subscribe(wholeFleet=True)
+            wait_until(lambda: any(each.call("KEYS", "*:layouts") for each in redis_cluster[:3]), 300)
+            vans, received, before = (
+                [f"van-{n}" for n in range(2000)],
+                [],
+                counts(flink_cluster, job, TRACKED),
+            )
+            sent = [[fix(second, vehicle_id=van) for van in vans] for second in range(3)]
+            for wave in sent:
+                produce(kafka_server, name, list(map(message, wave)))
+                received += client.rows(len(vans))
+
+            def assert_even(job, metric, before):
+                shares = [
+                    now - then for now, then in zip(counts(flink_cluster, job, metric), before, strict=True)
+                ]
+                assert sum(shares) == 3 * len(vans) and min(shares) > 0.45 * sum(shares)
+
+            eventually(lambda: assert_even(job, TRACKED, before), 30)
+            eventually(lambda: assert_even(fan_out, ROUTED, [0, 0]), 30)
+            assert times_by_vehicle(received) == {van: [wave[0]["time"] for wave in sent] for van in vans}

@@ -1,22 +1,23 @@
 """The Lambda handler and the fan-out job, against moto's management API."""
 
 import json
+import threading
 from contextlib import closing
 from urllib.parse import unquote
 
 import pytest
-import redis
 import urllib3
 
 from fleetstream.api import aws_lambda
 from fleetstream.live.rows import versioned
 from fleetstream.settings.load import load_settings
-from fleetstream.subscriptions import aws_relay
+from fleetstream.subscriptions import aws_relay, lease
 from fleetstream.subscriptions.backlog import Backlog
 from fleetstream.subscriptions.fan_out import FanOut
+from fleetstream.subscriptions.keyspace import Keyspace
 from testbed.http import HttpServer
 from testbed.redis import wait_until
-from tests.subscriptions.world import KEY, SECRET, both_caches, fixes, token
+from tests.subscriptions.world import KEY, SECRET, both_caches, fixes, job_of, settings_for, token, work_until
 
 pytestmark = pytest.mark.slow
 
@@ -88,7 +89,7 @@ def test_rows_are_posted_and_gone_or_expired_connections_are_cleaned_up(stage, s
     subscribe("brief=", token(3, owner="nobody"))
     stage.gone.add("gone=")
     rows = fixes(*({"vehicle_id": name, "owner_id": name, "tags": ["x"]} for name in ("north", "south")))
-    Backlog(redis.Redis.from_url(own_redis.url)).append({"fixes": versioned([(rows, False)], 1)})
+    Backlog(Keyspace(settings_for(own_redis).redis)).append({"fixes": versioned([(rows, False)], 1)})
     job = FanOut(load_settings())
     wait_until(lambda: job.work(0.1) or stage.deleted == ["brief="])
     wait_until(lambda: len(stage.posted["all="]) == len(stage.posted["north="]) == 2)
@@ -111,7 +112,7 @@ def test_frames_fit_and_a_row_that_cannot_closes_nobody(stage, own_redis):
             for name, size in notes.items()
         )
     )
-    Backlog(redis.Redis.from_url(own_redis.url)).append({"fixes": versioned([(rows, False)], 1)})
+    Backlog(Keyspace(settings_for(own_redis).redis)).append({"fixes": versioned([(rows, False)], 1)})
 
     def received():
         return [row for frame in stage.posted["A1="] for row in frame.get("data", ())]
@@ -128,6 +129,42 @@ def test_frames_fit_and_a_row_that_cannot_closes_nobody(stage, own_redis):
 
     call("MESSAGE", "A1=", body=json.dumps({"action": "subscribe"} | {f"{n:x}": 0 for n in range(5000)}))
     assert (stage.posted["A1="][-1]["status"], stage.sizes[-1] <= 32_768) == (400, True)
+
+
+def test_rows_in_the_memory_of_a_subtask_that_dies_are_counted(stage, own_redis, monkeypatch):
+    subscribe("A1=", KEY)
+    backlog, answered = Backlog(Keyspace(settings_for(own_redis).redis)), threading.Event()
+    dying = job_of(load_settings(), 2)[1]
+    rows = fixes(*({"vehicle_id": f"van-{n}", "tags": ["x"]} for n in range(20)))
+    backlog.append({"fixes": versioned([(rows, False)], 1)})
+    with monkeypatch.context() as patch:
+        patch.setattr(lease, "_LEASE_MS", 100)
+        patch.setattr(aws_relay, "postable", lambda _: answered.wait(60) and ())
+        work_until([dying], lambda: dying.routed_rows)
+        with closing(FanOut(load_settings(), lease.Subtask("job", 1, 2))) as heir:
+            work_until([heir], lambda: backlog.dropped()["undeliverable"])
+        answered.set()
+    assert backlog.dropped()["undeliverable"] == dying.routed_rows
+
+
+def test_the_routes_and_the_relay_work_on_a_cluster(stage, redis_cluster, monkeypatch):
+    for primary in redis_cluster[:3]:
+        primary.call("FLUSHALL")
+    monkeypatch.setenv("FLEETSTREAM_REDIS__URL", redis_cluster[0].url)
+    monkeypatch.setattr(aws_relay, "_KEEP_ALIVE_EVERY_S", 0.2)
+    subscribe("A1=", KEY)
+    job, names = job_of(load_settings(), 2), [f"van-{n}" for n in range(20)]
+    rows = fixes(*({"vehicle_id": name, "tags": ["x"]} for name in names))
+    Backlog(Keyspace(load_settings().redis)).append({"fixes": versioned([(rows, False)], 1)})
+
+    def received():
+        return sorted(row["vehicle_id"] for frame in stage.posted["A1="] for row in frame.get("data", ()))
+
+    work_until(job, lambda: received() == sorted(names) and stage.posted["A1="][-1].get("status") == 204)
+    for subtask in job:
+        subtask.close()
+    assert call("DISCONNECT", "A1=") == 200
+    assert not any(primary.call("KEYS", "*A1=*") for primary in redis_cluster[:3])
 
 
 def test_a_connection_that_gets_no_rows_is_kept_alive(stage, monkeypatch):

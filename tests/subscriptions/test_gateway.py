@@ -6,14 +6,12 @@ import random
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import httpx
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from fleetstream.subscriptions.gateway_batches import Delivery, channel_of, gateway_of, pack_for_gateway
-from testbed.redis import RedisServer, cluster_of, wait_until
+from testbed.redis import RedisServer, wait_until
 from tests.subscriptions.world import KEY, both_caches, gateway, settings_for, token
-from tests.support.commands import fleetstream
 from tests.support.sockets import Client
 
 pytestmark = pytest.mark.slow
@@ -154,11 +152,3 @@ def test_clients_are_told_when_redis_goes_and_served_when_it_is_back():
         server.start()
         with Client(url, KEY) as client:
             assert client.ask(VAN)["status"] == 201
-
-
-def test_a_cluster_is_refused_by_name_and_the_rest_is_served():
-    with cluster_of(1) as (node,), gateway(settings_for(node)) as (url, _):
-        with Client(url, KEY) as client, pytest.raises(ConnectionClosed, match=r"4501 .* a cluster"):
-            client.receive()
-        assert httpx.get(f"{url}/healthz", trust_env=False).status_code == 200
-        assert "a cluster" in fleetstream("fanout", settings={"redis.url": node.url}, fails=True).stderr

@@ -10,58 +10,32 @@ from fleetstream.subscriptions.fan_out import FanOut
 from fleetstream.subscriptions.publisher import Publisher
 from fleetstream.subscriptions.routing import Router
 from testbed.redis import RedisServer, wait_until
-from tests.subscriptions.world import KEY, fixes, gateway, settings_for, token
+from tests.subscriptions.world import (
+    KEY,
+    close,
+    come_back,
+    first_cursor,
+    fixes,
+    gateway,
+    happen,
+    see,
+    settings_for,
+    token,
+    until_cursor,
+)
 from tests.support.sink_rows import T0, fence_event, prepared, present, rows
 from tests.support.sockets import Client
 
 pytestmark = pytest.mark.slow
 
 
-def see(publisher, *ids, vehicle_id="v"):
-    events = rows("fence_events", *(fence_event(name, vehicle_id=vehicle_id) for name in ids))
-    publisher.see("fence_events", events.drop_columns(["revision", "retracted"]), False)
-    publisher.release()
-
-
-def close(publisher):
-    publisher.close()
-    wait_until(lambda: not publisher._thread.is_alive())
-
-
-def happen(settings, *ids, **more):
-    see(publisher := Publisher(settings.redis), *ids, **more)
-    close(publisher)
-
-
 def deliver(job):
     def is_done():
         job.work(0.05)
-        store = job._caches.redis
+        store = job._keyspace.redis
         return not store.xlen(backlog.STREAM) and store.get(journal.DELIVERED) == store.get(journal.HEAD)
 
     wait_until(is_done)
-
-
-def until_cursor(client):
-    """The events' ids, or `gap`, and the cursor after them."""
-    *events, last = client.rows_until(lambda row: row["table"] == "cursor")
-    return [row.get("event_id", row["table"]) for row in events], last["cursor"]
-
-
-def first_cursor(url, key=KEY):
-    with Client(url, key) as client:
-        client.subscribe("ad", wholeFleet=True, resumable=True)
-        return until_cursor(client)[1]
-
-
-def come_back(url, cursor, key=KEY, **fields):
-    with Client(url, key) as client:
-        request = {"action": "subscribe", "dataClass": "ad", "since": cursor}
-        reply = client.ask(request | (fields or {"wholeFleet": True}))
-        events, _ = until_cursor(client)
-    assert (reply["status"], reply["missed"]) == (201, len(events))
-    assert ("reason" in reply) != reply["complete"]
-    return events, reply["complete"]
 
 
 @pytest.fixture
@@ -266,7 +240,7 @@ def test_every_row_is_delivered_or_counted(settings, url, store, monkeypatch):
         publish(16)
         monkeypatch.setattr(Router, "route", lambda *_: 1 / 0)
         deliver(job)
-        monkeypatch.setattr("fleetstream.subscriptions.publisher._MOST_WAITING_ROWS", -1)
+        monkeypatch.setattr("fleetstream.subscriptions.waiting_rows._MOST_ROWS", -1)
         publisher = Publisher(settings.redis)
         wait_until(lambda: publisher.wants("fixes"))
         publisher.see("fixes", fixes(*[{"vehicle_id": "v"}] * 32), False)

@@ -11,12 +11,6 @@ from fleetstream.runtime.embedded.environment import cause_of, new_environment
 from fleetstream.runtime.embedded.handover import handed_over
 from fleetstream.settings.load import Settings
 
-_EMBEDDED = {
-    "taskmanager.memory.managed.size": "128m",
-    "taskmanager.memory.network.min": "8m",
-    "taskmanager.memory.network.max": "8m",
-}
-
 
 class RunningFanOut:
     def __init__(self, client: Any) -> None:
@@ -32,11 +26,20 @@ class RunningFanOut:
             raise UserError(f"the fan-out job has stopped: {cause_of(error)}") from None
 
 
-def start_fan_out(scratch: Path, settings: Settings) -> RunningFanOut:
+def start_fan_out(scratch: Path, settings: Settings, parallelism: int = 1) -> RunningFanOut:
     """Within `embedded_flink`, with which it ends. It has no state to save."""
-    env = new_environment(scratch, 1, OPTIONS | _EMBEDDED)
+    env = new_environment(scratch, parallelism, OPTIONS | _memory(parallelism))
     fan_out(env, handed_over(settings))
     try:
         return RunningFanOut(env.execute_async(NAME)._j_job_client)
     except Exception as error:
         raise UserError(f"the fan-out job did not start: {cause_of(error)}") from None
+
+
+def _memory(parallelism: int) -> dict[str, object]:
+    network = f"{8 * parallelism}m"
+    return {
+        "taskmanager.memory.managed.size": f"{128 * parallelism}m",
+        "taskmanager.memory.network.min": network,
+        "taskmanager.memory.network.max": network,
+    }
