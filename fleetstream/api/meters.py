@@ -20,7 +20,6 @@ from fleetstream.api.access import Forbidden, Reader
 from fleetstream.api.health import Problems
 from fleetstream.clients.redis import Nodes
 from fleetstream.clients.retry import Unavailable
-from fleetstream.errors import UserError
 from fleetstream.scheduler.tasks.queue import QUEUES
 from fleetstream.settings.load import Settings
 from fleetstream.stores.redis.meters import Report, Reports
@@ -103,7 +102,7 @@ class _Fleet(Collector):
             reports = self._reports.read(self._buckets)
             queues = (scheduler_key(key, self._nodes.is_cluster) for key in QUEUES.values())
             depths = self._nodes.run([("ZCARD", key) for key in queues])
-            dropped = self._dropped_rows()
+            dropped = self._backlog.dropped() if self._backlog else {}
         except (Unavailable, RedisError):
             yield GaugeMetricFamily("fleetstream_redis_up", "Whether Redis answers.", 0)
             return
@@ -119,12 +118,6 @@ class _Fleet(Collector):
             unsent.add_metric([cause], rows)
         yield unsent
         yield from _of_job(reports)
-
-    def _dropped_rows(self) -> dict[str, int]:
-        try:
-            return self._backlog.dropped() if self._backlog else {}
-        except UserError:  # this Redis has no subscriptions
-            return {}
 
 
 def _of_job(reports: dict[int, Report]) -> Iterator[Metric]:

@@ -25,7 +25,9 @@ def client(settings: RedisSettings, timeout_s: float = 10) -> Redis:
     return _server(settings.url, "redis.url", timeout_s)
 
 
-def async_client(settings: RedisSettings, connect_timeout_s: float, node: tuple[str, int] | None) -> Any:
+def async_client(
+    settings: RedisSettings, connect_timeout_s: float, node: tuple[str, int] | None = None
+) -> Any:
     """Of the URL's server, or of another `node` of its cluster. Its reads have no time limit."""
     from redis.asyncio import Redis
 

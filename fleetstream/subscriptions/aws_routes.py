@@ -7,7 +7,6 @@ from typing import Any
 from redis import RedisError
 
 from fleetstream.clients.aws import AWS_ERRORS
-from fleetstream.errors import UserError
 from fleetstream.settings.load import Settings
 from fleetstream.subscriptions.aws_frames import postable
 from fleetstream.subscriptions.aws_relay import is_gone, management_client
@@ -38,8 +37,6 @@ class AwsRoutes:
             return {"statusCode": 200}
         except Refused as error:
             return {"statusCode": error.status, "body": str(error)}
-        except UserError as error:
-            return {"statusCode": 503, "body": str(error)}
         except RedisError as error:
             return {"statusCode": 503, "body": f"Redis cannot be used: {error}"}
 

@@ -29,6 +29,7 @@ class Keyspace:
         self._settings, self._timeout_s = settings, timeout_s
         self._server, self.nodes = client(settings, timeout_s), Nodes(settings.url, timeout_s)
         self._redis: Redis | None = None
+        self._has_shard_channels = False
 
     @property
     def redis(self) -> Redis:
@@ -55,8 +56,8 @@ class Keyspace:
         return list(map(self.key, names)) if self.is_cluster else names
 
     def publish(self, channel: str, message: bytes) -> bool:
-        """Whether anyone listens. A cluster would copy a plain PUBLISH to each of its nodes."""
-        command = "SPUBLISH" if self.is_cluster else "PUBLISH"
+        """Whether anyone listens."""
+        command = "SPUBLISH" if self.is_cluster and self._has_shard_channels else "PUBLISH"
         return bool(self.redis.execute_command(command, self.key(channel), message))
 
     def listener(self, channel: str) -> tuple[Any, tuple[str, str]]:
@@ -66,12 +67,11 @@ class Keyspace:
         except Unavailable as error:
             raise _as_redis_error(error) from None
         pubsub = async_client(self._settings, self._timeout_s, address).pubsub()
-        return pubsub, ("SSUBSCRIBE" if address else "SUBSCRIBE", self.key(channel))
+        return pubsub, ("SSUBSCRIBE" if self._has_shard_channels else "SUBSCRIBE", self.key(channel))
 
     def _cluster_client(self) -> Redis:
-        version = str(self.nodes.describe()["redis_version"])
-        if int(version.partition(".")[0]) < 7:
-            raise UserError(f"live subscriptions on a cluster need Redis 7 or newer, not {version}")
+        # They came with Redis 7. A plain channel's messages are copied to every node.
+        self._has_shard_channels = int(str(self.nodes.describe()["redis_version"]).partition(".")[0]) >= 7
         return SlotClient(self._settings, _TAG)
 
 

@@ -3,6 +3,7 @@
 import pytest
 from websockets.exceptions import ConnectionClosed
 
+from fleetstream.clients.redis import Nodes
 from fleetstream.live.erased import Erased
 from fleetstream.live.orders import Erasure, Range
 from fleetstream.settings.load import load_settings
@@ -15,6 +16,7 @@ from tests.subscriptions.world import (
     KEY,
     close,
     come_back,
+    dropped,
     first_cursor,
     fixes,
     gateway,
@@ -53,7 +55,12 @@ def stranger(redis_cluster):
     return next(node for node in redis_cluster[:3] if node is not home_of(redis_cluster))
 
 
-def test_rows_are_matched_by_any_id_by_fence_and_by_what_other_nodes_hold(redis_cluster, stranger):
+@pytest.mark.parametrize(("version", "channels"), [("7.0.0", "SHARDCHANNELS"), ("6.2.0", "CHANNELS")])
+def test_rows_are_matched_by_any_id_by_fence_and_by_what_other_nodes_hold(
+    redis_cluster, stranger, monkeypatch, version, channels
+):
+    describe = Nodes.describe
+    monkeypatch.setattr(Nodes, "describe", lambda nodes: describe(nodes) | {"redis_version": version})
     settings = load_settings(None, {"redis.url": stranger.url, "redis.layout": "vehicle"})
     names = ["{a}", "}b{", "c"]
     home, here = home_of(redis_cluster), {name: fix(0)[name] for name in ("lat", "lon")}
@@ -66,7 +73,7 @@ def test_rows_are_matched_by_any_id_by_fence_and_by_what_other_nodes_hold(redis_
         assert sorted(row["vehicle_id"] for row in client.rows(3)) == sorted(names)
         by_fence = client.subscribe(resources={"fenceId": ["depot"]})
         by_driver = client.subscribe("ad", resources={"driverId": ["ann"]})
-        assert home.call("EXISTS", "{fleetstream}:ts:device:{a}")
+        assert home.call("EXISTS", "{fleetstream}:ts:device:{a}") and home.call("PUBSUB", channels)
         publisher = Publisher(settings.redis)
         publish(publisher, *({"vehicle_id": name} for name in names), {"vehicle_id": "inside"} | here)
         for name in names:
@@ -126,6 +133,7 @@ def test_failovers_lose_no_event_and_clients_are_told_to_come_back():
                 see(publisher, "before")
                 work_until(job, lambda: first.call("XLEN", "{fleetstream}:subscriptions:journal") == 3)
                 is_replicated(first, heir)
+                assert dropped(url) == {}
                 first.stop()
                 with pytest.raises(ConnectionClosed, match="1013"):
                     while True:
@@ -138,6 +146,7 @@ def test_failovers_lose_no_event_and_clients_are_told_to_come_back():
 
             with Client(url, KEY) as client:
                 assert resume(client, cursor)[0] == ["before", "meanwhile"]
+                assert dropped(url)["not_passed_on"] == 1
                 client.subscribe(wholeFleet=True)
                 before = routed(job[1:])
                 publish(publisher, *({"vehicle_id": f"van-{n}"} for n in range(20)))

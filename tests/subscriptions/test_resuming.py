@@ -2,7 +2,6 @@
 
 from concurrent.futures import Future
 
-import httpx
 import pytest
 
 from fleetstream.subscriptions import backlog, fan_out, journal
@@ -14,6 +13,7 @@ from tests.subscriptions.world import (
     KEY,
     close,
     come_back,
+    dropped,
     first_cursor,
     fixes,
     gateway,
@@ -222,17 +222,12 @@ def test_every_row_is_delivered_or_counted(settings, url, store, monkeypatch):
         publisher.release()
         close(publisher)
 
-    def dropped():
-        lines = httpx.get(f"{url}/metrics", headers={"X-API-Key": KEY}, trust_env=False).text.splitlines()
-        ours = [line for line in lines if line.startswith("fleetstream_subscription_dropped_rows_total")]
-        return {line.split('"')[1]: count for line in ours if (count := float(line.split()[-1]))}
-
     monkeypatch.setattr(backlog, "MOST_ENTRIES", 2)
     with Client(url, KEY) as client:
         client.subscribe(wholeFleet=True)
         publish(1)
         store.pexpire(backlog.STREAM, 1)
-        wait_until(lambda: dropped() == {"expired": 1})
+        wait_until(lambda: dropped(url) == {"expired": 1})
         for count in (2, 4, 8):
             publish(count)
         deliver(job := FanOut(settings))
@@ -246,7 +241,7 @@ def test_every_row_is_delivered_or_counted(settings, url, store, monkeypatch):
         publisher.see("fixes", fixes(*[{"vehicle_id": "v"}] * 32), False)
         publisher.release()
         close(publisher)
-    assert dropped() == {"expired": 1, "overflow": 2, "undeliverable": 16, "not_passed_on": 32}
+    assert dropped(url) == {"expired": 1, "overflow": 2, "undeliverable": 16, "not_passed_on": 32}
 
 
 @pytest.mark.parametrize(

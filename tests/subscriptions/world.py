@@ -5,6 +5,7 @@ import time
 from contextlib import contextmanager
 from datetime import datetime
 
+import httpx
 import jwt
 
 from fleetstream.api.app import create_app
@@ -78,6 +79,12 @@ def come_back(url, cursor, key=KEY, **fields):
     assert (reply["status"], reply["missed"]) == (201, len(events))
     assert ("reason" in reply) != reply["complete"]
     return events, reply["complete"]
+
+
+def dropped(url):
+    lines = httpx.get(f"{url}/metrics", headers={"X-API-Key": KEY}, trust_env=False).text.splitlines()
+    ours = [line for line in lines if line.startswith("fleetstream_subscription_dropped_rows_total")]
+    return {line.split('"')[1]: count for line in ours if (count := float(line.split()[-1]))}
 
 
 def job_of(settings, parallelism):
