@@ -108,7 +108,7 @@ def test_failovers_lose_no_event_and_clients_are_told_to_come_back():
 
     with cluster_of(3, with_replicas=True) as nodes:
         first = home_of(nodes)
-        heir, settings = nodes[nodes.index(first) + 3], settings_for(first)
+        settings = settings_for(heir := nodes[nodes.index(first) + 3])
         with gateway(settings) as (url, _):
             cursor, publisher, job = first_cursor(url), Publisher(settings.redis), job_of(settings, 2)
             wait_until(lambda: first.call("SCARD", "{fleetstream}:subscriptions:journal-writers"))
@@ -122,26 +122,24 @@ def test_failovers_lose_no_event_and_clients_are_told_to_come_back():
             see(publisher, "after the first")
             wait_until(lambda: heir.call("XLEN", "{fleetstream}:subscriptions:journal") == 2)
             wait_until(lambda: first.call("INFO", "replication").get("master_link_status") == "up")
-            first.call("CLUSTER", "FAILOVER")
-            wait_until(lambda: all(home_of([node, *nodes]) is first for node in nodes))
-            wait_until(lambda: heir.call("INFO", "replication").get("master_link_status") == "up")
+            wait_until(lambda: all(home_of([node, *nodes]) is heir and is_whole(node, 6) for node in nodes))
 
             # The node that dies is the one that `redis.url` names.
             with Client(url, KEY) as client:
                 events, cursor = resume(client, cursor)
                 assert events == ["after the first"]
                 see(publisher, "before")
-                work_until(job, lambda: first.call("XLEN", "{fleetstream}:subscriptions:journal") == 3)
-                is_replicated(first, heir)
+                work_until(job, lambda: heir.call("XLEN", "{fleetstream}:subscriptions:journal") == 3)
+                is_replicated(heir, first)
                 assert dropped(url) == {}
-                first.stop()
+                heir.stop()
                 with pytest.raises(ConnectionClosed, match="1013"):
                     while True:
                         client.receive()
             see(publisher, "meanwhile")
             wait_until(lambda: publisher._backlog.is_behind)
-            heir.call("CLUSTER", "FAILOVER", "TAKEOVER")
-            wait_until(lambda: all(is_whole(node, 5) for node in nodes if node is not first))
+            first.call("CLUSTER", "FAILOVER", "TAKEOVER")
+            wait_until(lambda: all(is_whole(node, 5) for node in nodes if node is not heir))
             wait_until(lambda: not publisher._journal.is_behind and not publisher._backlog.is_behind)
 
             with Client(url, KEY) as client:
