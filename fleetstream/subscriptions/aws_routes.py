@@ -23,7 +23,6 @@ class AwsRoutes:
         """`admit` takes a token, and raises Refused."""
         self._manager, self._api, self._admit = Manager(settings), management_client(settings), admit
         self._caches = self._manager.caches
-        self._caches.refuse_cluster()
 
     def handle(self, event: Mapping[str, Any]) -> dict[str, Any]:
         context = event["requestContext"]
