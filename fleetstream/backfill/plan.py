@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
@@ -16,15 +16,17 @@ from fleetstream.rules.arrays import NEVER, millis_of
 from fleetstream.rules.durations import millis
 from fleetstream.rules.engine import Tables
 from fleetstream.settings.load import Settings
-from fleetstream.sources.brokers.kafka_ranges import KafkaRange, plan_kafka
-from fleetstream.sources.brokers.kinesis.ranges import ShardRange, plan_kinesis
 from fleetstream.sources.formats.messages import decode
 from fleetstream.sources.formats.registry.client import registry_of
 from fleetstream.stores.history.folder import HistoryFolder
 from fleetstream.stores.ledger.ledger import orders_now
 
+if TYPE_CHECKING:  # the live job uses this module too, and may lack a broker's client
+    from fleetstream.sources.brokers.kafka_ranges import KafkaRange
+    from fleetstream.sources.brokers.kinesis.ranges import ShardRange
+
 Source = Literal["kafka", "kinesis", "archive"]
-Split = ArchiveSplit | KafkaRange | ShardRange
+Split: TypeAlias = "ArchiveSplit | KafkaRange | ShardRange"
 
 
 @dataclass(frozen=True)
@@ -71,8 +73,12 @@ def plan_backfill(
     arrived_from_ms = start_ms - millis(settings.rules.future_after)
     splits: list[Split] = []
     if source == "kafka":
+        from fleetstream.sources.brokers.kafka_ranges import plan_kafka
+
         splits += plan_kafka(settings.kafka, arrived_from_ms)
     elif source == "kinesis":
+        from fleetstream.sources.brokers.kinesis.ranges import plan_kinesis
+
         splits += plan_kinesis(settings, arrived_from_ms, now_ms)
     windows = find_windows(folder, start_ms)
     backfill = Backfill(settings, start_ms, end_ms, now_ms, windows, orders_now(settings))

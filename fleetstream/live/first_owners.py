@@ -21,4 +21,7 @@ def give_first_owners(vehicles: Vehicles, log: FixLog, positions: Positions) -> 
     named = named.filter(ends(changes(slots_in(named))))
     vehicles.rule_state.owner[slots_in(named)] = named["owner_id"].to_numpy()
     log.give_first_owners()
-    return named.drop_columns("slot")
+    nobodys = latest.filter(~np.isin(slots_in(latest), slots_in(named))).select(
+        columns
+    )  # and not free to take
+    return pa.concat_tables([named, nobodys]).drop_columns("slot")

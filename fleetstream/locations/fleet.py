@@ -54,13 +54,6 @@ class Fleet:
         """In the order of their ids."""
         return self._polygons.first_by_id(polygon, wanted, start + count)[start:]
 
-    def owner_of(self, vehicle_id: str) -> str | None:
-        return self.owners_of([vehicle_id])[0]
-
-    def owners_of(self, vehicle_ids: Sequence[str]) -> list[str | None]:
-        """None for a vehicle that has no owner or is not known."""
-        return [owner or None for owner in self.known_owners(vehicle_ids)]
-
     def claim(self, vehicle_ids: Sequence[str], owner: str) -> list[str]:
         """Gives those that are not the owner's to have. One that was never seen goes to the first to ask."""
         owners = dict(zip(vehicle_ids, self.known_owners(vehicle_ids), strict=True))

@@ -63,10 +63,10 @@ class DynamoDbSink:
         refused += self._writer.retract(
             TABLES[name], [o for o in _without(outgoing, refused) if retracted[o.row]]
         )
+        left_out = {row for row, is_retracted in enumerate(retracted) if is_retracted}
         for table in (TABLES[name], SPAN_FIXES) if name == "fixes" else (TABLES[name],):
-            refused += self._writer.put(
-                table, [o for o in _without(outgoing, refused) if not retracted[o.row]]
-            )
+            wanted = [item for item in _without(outgoing, refused) if item.row not in left_out]
+            refused += self._writer.put(table, wanted, outdated=left_out)
         return refused
 
     def _leave_old_spans(self, fixes: list[Outgoing], retracted: list[bool]) -> list[Failure]:

@@ -52,8 +52,9 @@ class ItemWriter:
                 revision, self._newest.get(revision % WRITERS, self._made_as)
             )
 
-    def put(self, table: Table, outgoing: Iterable[Outgoing]) -> list[Failure]:
-        return _sender(partial(self._put, table), _MAX_WRITES).deliver(outgoing)
+    def put(self, table: Table, outgoing: Iterable[Outgoing], outdated: set[int]) -> list[Failure]:
+        """Adds to `outdated` the rows of which it found a newer revision."""
+        return _sender(partial(self._put, table, outdated), _MAX_WRITES).deliver(outgoing)
 
     def retract(self, table: Table, outgoing: Iterable[Outgoing]) -> list[Failure]:
         return _sender(partial(self._retract, table), _MAX_WRITES).deliver(outgoing)
@@ -72,16 +73,18 @@ class ItemWriter:
 
         return _sender(read, _MAX_READS).deliver(outgoing)
 
-    def _put(self, table: Table, batch: list[Outgoing]) -> list[Failure]:
+    def _put(self, table: Table, outdated: set[int], batch: list[Outgoing]) -> list[Failure]:
         name = table.name(self._prefix)
         try:
             if all(self._is_surely_newest(revision_of(each.content)) for each in batch):
                 return self._put_at_once(table, batch)
-            for _, _, item, _ in batch:
-                self._unless_newer(self._client.put_item, item, TableName=name, Item=item)
+            for _, row, item, _ in batch:
+                if not self._unless_newer(self._client.put_item, item, TableName=name, Item=item):
+                    outdated.add(row)
             graves = self._get(NOTES, [_tombstone_key(table, each.content) for each in batch])
-            for (_, _, item, _), tombstone in zip(batch, graves, strict=True):
+            for (_, row, item, _), tombstone in zip(batch, graves, strict=True):
                 if tombstone and revision_of(tombstone) > revision_of(item):
+                    outdated.add(row)
                     self._unless_newer(self._client.delete_item, item, TableName=name, Key=table.key(item))
         except aws.AWS_ERRORS as error:
             return all_failed(batch, error, aws.blames_content(error))
@@ -107,7 +110,7 @@ class ItemWriter:
             return all_failed(batch, error, aws.blames_content(error))
         return []
 
-    def _unless_newer(self, call: Any, item: Item, **request: object) -> None:
+    def _unless_newer(self, call: Any, item: Item, **request: object) -> bool:
         try:
             call(
                 ConditionExpression=_NOT_NEWER,
@@ -117,6 +120,8 @@ class ItemWriter:
         except aws.AWS_ERRORS as error:
             if aws.error_code(error) != "ConditionalCheckFailedException":
                 raise
+            return False
+        return True
 
     def _is_surely_newest(self, revision: int) -> bool:
         if (writer := revision % WRITERS) == BACKFILL or revision < self._newest.get(writer, self._made_as):

@@ -23,9 +23,6 @@ def test_a_removed_or_ownerless_vehicle_is_not_free_to_take(tmp_path, redis_serv
         for present in run.presents:
             store.write(present)
         assert store.check().endswith(f" {left} vehicles")
-        assert fleet.owners_of(everyone) == ["acme", None, None]
-        assert (fleet.claim(everyone, "acme"), fleet.claim(everyone, "rival")) == (
-            everyone[1:2],
-            everyone[:2],
-        )
+        assert fleet.known_owners(everyone) == ["acme", "", "acme" if seconds else None]
+        assert (fleet.claim(everyone, "acme"), fleet.claim(everyone, "rival")) == (everyone[1:2], everyone)
     redis_server.call("FLUSHALL")

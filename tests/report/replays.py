@@ -82,7 +82,8 @@ class Replay:
         rows = self.rows
         rows["latest"] = list({fix["vehicle_id"]: fix for fix in rows["fixes"]}.values())
         part_of = defaultdict(int, {fix["vehicle_id"]: n % parts for n, fix in enumerate(rows["latest"])})
-        for table, all_rows in rows.items():
+        for table in schema.TABLES:
+            all_rows = rows[table]
             (self.directory / table).mkdir(parents=True, exist_ok=True)
             by_time = sorted(all_rows, key=lambda row: row.get("time", row.get("start_time", 0)))
             for part in range(parts):

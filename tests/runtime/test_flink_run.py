@@ -30,7 +30,8 @@ def test_replay(tmp_path, flink_cluster):
     assert "Report: new/out/report.html" in said
     expected = replay_of(rows, settings, fences)
     assert_matches(
-        replay_tables(tmp_path / "new/out"), {n: t for n, t in expected.items() if n != "rejected"}
+        replay_tables(tmp_path / "new/out"),
+        {n: t for n, t in expected.items() if n not in ("rejected", "owners")},
     )
     assert sorted(path.name for path in tmp_path.iterdir()) == ["fences.json", "fixes.jsonl.gz", "new"]
 

@@ -13,6 +13,7 @@ from cfnlint.decode import cfn_yaml
 from fleetstream.runtime.managed.application_zip import RUN_OPTIONS
 from fleetstream.runtime.managed.properties import SETTINGS
 from fleetstream.settings.dotted import settings_of
+from fleetstream.stores.dynamodb.layout import EXPIRES_AT
 from fleetstream.stores.dynamodb.tables import ALL
 from testbed.command import Running, eventually
 from testbed.process import free_port
@@ -45,10 +46,11 @@ def test_its_linter_finds_nothing(command):
 def test_the_template_has_the_tables_the_entry_and_the_settings_that_the_job_knows():
     resources = cfn_yaml.load(str(ROOT / "conf/cloudformation.yaml"))["Resources"]
     tables = [r["Properties"] for r in resources.values() if r["Type"] == "AWS::DynamoDB::Table"]
-    assert tables == [
+    assert tables[-1].pop("TimeToLiveSpecification") == {"AttributeName": EXPIRES_AT, "Enabled": True}
+    assert sorted(tables, key=lambda table: table["TableName"]["Fn::Sub"]) == [
         {"TableName": {"Fn::Sub": table.name("${AWS::StackName}")}, "BillingMode": "PAY_PER_REQUEST"}
         | table.definition()
-        for table in ALL
+        for table in sorted(ALL, key=lambda table: table.suffix)
     ]
     configuration = resources["Application"]["Properties"]["ApplicationConfiguration"]
     groups = {

@@ -16,6 +16,7 @@ from fleetstream.settings.load import Settings
 from fleetstream.stores.ledger.ledger import Ledger, new_order_id
 from testbed.scheduler import COMPLETE, eventually
 from tests.scheduler.service import refusal, scheduler
+from tests.scheduler.world import network
 from tests.support.office import office_app
 from tests.support.service import KEY, KEYS
 
@@ -149,7 +150,8 @@ def test_a_service_that_was_told_of_no_schedule_says_what_to_set():
     assert (status, "set scheduler.database_url" in message) == (503, True)
 
 
-def test_an_erased_position_is_forgotten(world, tmp_path):
+def test_an_erased_position_is_forgotten(make_world, tmp_path):
+    world = make_world(network([{"name": name, "hangar": "A"} for name in ("gone", "kept")]))
     ledger, now_ms = Ledger.of(Settings(history={"path": str(tmp_path)})), world.store.now() * 1000
     (gone, kept), place = list(world.store.network().vehicles.values())[:2], Position(now_ms, 45.0, 15.0)
     note_positions(world.store, {gone.id: place, kept.id: place})

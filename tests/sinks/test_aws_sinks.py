@@ -140,15 +140,19 @@ def test_dynamodb_keeps_each_vehicle_event_that_stands(dynamodb):
     }
 
 
-def test_dynamodb_faults_lose_nothing_and_refuse_only_the_bad_row(dynamodb, moto_server):
-    sink, read = dynamodb
+@pytest.mark.parametrize("call", ["BatchWriteItem", "PutItem"])
+def test_dynamodb_faults_lose_nothing_and_refuse_only_the_bad_row(dynamodb, moto_server, call):
+    """Fresh rows go in batches, and older ones one by one."""
+    (sink, read), revision = dynamodb, 1 if call == "PutItem" else time.time_ns() // 1_000_000 * 1000
     given = fixes(60)
     given[7] |= {"status": "x" * 500_000}
-    moto_server.throttle("BatchWriteItem", 2)
+    moto_server.throttle(call, 7 if call == "PutItem" else 2)
     moto_server.fail_part("BatchWriteItem", 5)
-    (refusal,) = across_outage(moto_server, lambda: sink.write({"fixes": rows("fixes", *given)}))
-    assert (refusal.table, refusal.row) == ("fixes", rows("fixes", given[7]))
-    assert moto_server.faults["BatchWriteItem"] == 7
+    (refusal,) = across_outage(
+        moto_server, lambda: sink.write({"fixes": rows("fixes", *given, revision=revision)})
+    )
+    assert (refusal.table, refusal.row) == ("fixes", rows("fixes", given[7], revision=revision))
+    assert moto_server.faults == {call: 7}
     assert len(read("fixes")) == len(read("vehicle-fixes")) == 59
 
 

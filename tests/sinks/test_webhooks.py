@@ -88,7 +88,7 @@ def test_fence_idling_and_status_events_have_the_fields_that_were_released(recei
         "fence_events": "visit_id fence_id lat lon initial reason duration_s radius_m",
         "idling_events": "lat lon duration_s",
         "status_events": "status attributes",
-        "fence_changes": "fence_id lat lon radius_m",
+        "fence_changes": "fence_id lat lon radius_m owner_id",
     }
     common = "table event_id vehicle_id time type revision retracted"
     receiver.sink.write({table: rows(table, {"event_id": table}) for table in own})

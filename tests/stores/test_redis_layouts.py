@@ -244,7 +244,7 @@ def test_a_server_is_read_from_its_replica_but_for_owners_and_fences(redis_serve
     service.place({"owner_id": "acme"})
     service.add_fence("yard", shapely.box(0, 0, 1, 1))
     fleet = Fleet(service.settings)
-    assert fleet.owner_of("v") == "acme" and fleet.fences.get("yard")
+    assert fleet.known_owners(["v"]) == ["acme"] and fleet.fences.get("yard")
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -253,7 +253,7 @@ def test_owners_and_fences_are_known_in_every_layout(servers, layout):
     service.place({"vehicle_id": "a", "owner_id": "acme"}, {"vehicle_id": "b", "owner_id": "rival"}, {})
     service.add_fence("yard", shapely.box(0, 0, 1, 1))
     fleet = Fleet(Settings(redis={"url": servers[0].url}))  # it learns the layout from Redis
-    assert fleet.owners_of(["b", "v", "unknown", "a"]) == ["rival", None, None, "acme"]
+    assert fleet.known_owners(["b", "v", "unknown", "a"]) == ["rival", "", None, "acme"]
     assert fleet.claim(["a", "b", "new"], "acme") == ["b"]
     assert fleet.fences.page(None, 5) == ([fleet.fences.get("yard")], None)
 

@@ -10,6 +10,9 @@ import pytest
 from fleetstream.errors import UserError
 from fleetstream.live.outputs import WRITERS
 from fleetstream.live.rows import versioned
+from fleetstream.queries.ownership import Ownership
+from fleetstream.rules.arrays import NEVER
+from fleetstream.rules.owners import changes_in
 from fleetstream.settings.load import load_settings
 from fleetstream.sources.fences.files import load_fences
 from fleetstream.stores.history.reader import current_rows
@@ -19,7 +22,7 @@ from testbed.memory_store import MemoryStore
 from testbed.process import free_port
 from tests.backfill.test_backfill import backfill
 from tests.support.commands import fleetstream, message
-from tests.support.fleets import NOW, in_order
+from tests.support.fleets import NOW, START, fix, in_order
 from tests.support.live import SCHEMAS, LiveRun, history_tables
 from tests.support.service import KEY, Service
 from tests.support.settled import assert_history_equals, assert_redis_equals, replay_of
@@ -36,7 +39,12 @@ class Sample:
         self.fences = load_fences(file, None)[0] if file.exists() else []
 
     def replayed(self, rows):
-        return replay_of(rows, self.rules, self.fences)
+        """An upgrade dates a vehicle's first owner at its last fix, and not its first."""
+        return {
+            name: found
+            for name, found in replay_of(rows, self.rules, self.fences).items()
+            if name != "owners"
+        }
 
 
 def restored(folder, sample, change=lambda entry: entry):
@@ -78,6 +86,24 @@ def test_a_buckets_state_and_history_take_late_fixes(tmp_path, name):
         give_rejected_rows_their_text(run, sample.sent + sample.rest)
         backfill(tmp_path / "history", "archive", 0, NOW, sample.rules, sample.fences)
     assert_history_equals(tmp_path / "history", sample.replayed(sample.sent + sample.rest), sample.rules)
+
+
+def test_vehicles_keep_their_owners_and_a_backfill_gives_each_its_own_time(tmp_path):
+    sample, names = Sample("owners-3.zip", tmp_path), ["quiet", "sold", "nobody's"]
+    run, settings = (
+        restored(tmp_path, sample),
+        load_settings(None, {"history.path": str(tmp_path / "history")}),
+    )
+    run.send(*(fix(120, 800, 0, name) for name in names))
+    newest = {row["vehicle_id"]: row["owner_id"] for row in run.tables()["latest"]}
+    assert newest == {"quiet": "acme", "sold": "rival", "nobody's": None}
+
+    def owners():
+        return list(map(changes_in, Ownership(settings, None).timelines(names)))
+
+    assert owners() == [[(NEVER, "acme")], [(NEVER, "rival")], [(NEVER, None)]]
+    backfill(tmp_path / "history", "archive", 0, NOW, sample.rules, [])
+    assert owners() == [[(NEVER, "acme")], [(NEVER, "acme"), (START + 60_000, "rival")], [(NEVER, None)]]
 
 
 def test_state_of_a_newer_format_is_refused_by_name(tmp_path):

@@ -90,7 +90,7 @@ function listen(socket, service, page) {
   });
 }
 
-// It polls between attempts where nothing would be pushed: with no fan-out job, on a Redis cluster, or behind some proxies.
+// It polls between attempts where nothing would be pushed: with no fan-out job, or behind some proxies.
 async function followFleet(service, page) {
   showStatus(followFleet, "Connecting…");
   for (let events = FIRST_EVENTS; ; ) {

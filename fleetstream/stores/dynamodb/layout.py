@@ -47,7 +47,7 @@ class Table:
 
 
 TABLES = {
-    "owners": Table("owners", "deviceId", "timestamp"),
+    "owners": Table("owners", "deviceId", "timestamp"),  # first, as in ROWS
     "fixes": Table(
         "vehicle-fixes",
         "deviceId",
