@@ -22,7 +22,7 @@ from testbed.receiver import SECRET, Receiver
 from testbed.redis import wait_until
 from testbed.relay import Relay
 
-_WARM_UP_S, _PARTS = 20, 5
+_WARM_UP_S, _PARTS, _CATCH_UP_S = 20, 5, 1800
 
 
 def memory_gb(job):
@@ -61,6 +61,23 @@ def in_opensearch(server):
     ).json()
     times = found.get("aggregations", {}).get("times", {}).get("buckets", [])
     return sum(t["doc_count"] for t in times), sum(t["key"] % 10**9 * t["doc_count"] for t in times)
+
+
+def _vehicles_lacking(found, wanted):
+    """At least one, if any position is not the latest."""
+    return max(wanted[0] - found[0], int(found != wanted))
+
+
+def _watch_catching_up(lacking, began):
+    while lacking and time.monotonic() - began < _CATCH_UP_S:
+        time.sleep(10)
+        for sink, count in list(lacking.items()):
+            left, after = count(), f"{time.monotonic() - began:.0f} s after a kill, {sink}"
+            print(f"{after} lacks {left:,}." if left else f"{after} has everything.", flush=True)
+            if not left:
+                del lacking[sink]
+    if lacking:
+        raise SystemExit(f"{' and '.join(lacking)} did not catch up")
 
 
 def main():
@@ -116,16 +133,12 @@ def main():
             relay.lead_to(rig.server.port)
             job.start()
             events = fence_events_in(rig, load.events_topic)
-            has_it_all = {
-                "webhook": lambda: {event["event_id"] for event in list(receiver.events)} == events,
-                "redis": lambda: in_redis(rig) == wanted,
-                "opensearch": lambda: in_opensearch(opensearch) == wanted,
+            lacking = {
+                "webhook": lambda: len(events - {event["event_id"] for event in list(receiver.events)}),
+                "redis": lambda: _vehicles_lacking(in_redis(rig), wanted),
+                "opensearch": lambda: _vehicles_lacking(in_opensearch(opensearch), wanted),
             }
-            for sink in options.down:
-                wait_until(lambda sink=sink: time.sleep(2) or has_it_all[sink](), 900)
-                print(
-                    f"After a kill and {time.monotonic() - began:.0f} s, {sink} has everything.", flush=True
-                )
+            _watch_catching_up({sink: lacking[sink] for sink in options.down}, began)
             print(f"That is {wanted[0]:,} vehicles and {len(events):,} fence events.")
 
 

@@ -88,6 +88,8 @@ class Vehicles:
 
         if table in ("fence_changes", "erasures"):  # whose vehicles may be unknown
             return by_timeline(rows)
+        if 20 * len(rows) > len(self) and not (self._rules.decisions or self.rule_state.owner.any()):
+            return pa.nulls(len(rows), pa.string())
         slot = self.slots_of(rows["vehicle_id"])
         owners, has_changed = self.rule_state.owner[slot], self.rule_state.tenures[slot].astype(bool)
         if assigned := self._rules.decisions.assigned:
