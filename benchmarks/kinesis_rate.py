@@ -6,17 +6,15 @@ The stream is a stub that serves pages which were made beforehand. The reader ke
 import argparse
 import json
 import os
-import statistics
 import time
 from itertools import count
 
-import numpy as np
 import pyarrow as pa
 
 from benchmarks import inputs
-from benchmarks.live_rate import run_ours
+from benchmarks.live_rate import print_rates, run_ours
 from benchmarks.live_rig import Rig, with_messages
-from benchmarks.results import check_agreement, print_head, print_row, spread
+from benchmarks.results import check_agreement, print_head
 from fleetstream.operators.buckets import buckets_of
 from testbed.aws import ENVIRONMENT
 from testbed.kinesis import ARN, KinesisStub, record, shard_id
@@ -77,11 +75,7 @@ def main():
                 results.append(result)
                 check_agreement(name, result, results[0])
     print_head("From", "Fixes/s", "Over Kafka's", "CPU for a fix, µs: Python, Flink, Redis")
-    of_kafka = statistics.median(rate for rate, _ in runs["Kafka"])
-    for name, its_runs in runs.items():
-        rates, costs = zip(*its_runs, strict=True)
-        cost = ", ".join(f"{micros:.0f}" for micros in np.median(costs, axis=0))
-        print_row(name, spread(rates), f"{statistics.median(rates) / of_kafka:.2f}", cost)
+    print_rates(runs)
 
 
 if __name__ == "__main__":

@@ -72,6 +72,9 @@ class Load:
         print_row(
             name, f"{rate:,}", percentiles(positions[:, 1]), percentiles(events), f"{at_the_end:.2f}", cores
         )
+        self.close()
+
+    def close(self):
         self._events.close()
 
 

@@ -63,6 +63,15 @@ def run_ours(rig, topic, total, quiet_s=0):
     return rate, (*in_redis(rig), transitions.fetchall()[0][0])
 
 
+def print_rates(rates):
+    """Each case's runs, and their ratio to the first case's."""
+    first = statistics.median(rate for rate, _ in next(iter(rates.values())))
+    for name, runs in rates.items():
+        values, costs = zip(*runs, strict=True)
+        cost = ", ".join(f"{micros:.0f}" for micros in np.median(costs, axis=0))
+        print_row(name, spread(values), f"{statistics.median(values) / first:.2f}", cost)
+
+
 def run_quix(rig, topic, total):
     folder = rig.new_run()
     command = [
@@ -130,11 +139,7 @@ def main():
                     results.append(result)
                     if must_agree:
                         check_agreement(name, result, results[0])
-            first = statistics.median(rate for rate, _ in next(iter(rates.values())))
-            for name, runs in rates.items():
-                values, costs = zip(*runs, strict=True)
-                cost = ", ".join(f"{micros:.0f}" for micros in np.median(costs, axis=0))
-                print_row(name, spread(values), f"{statistics.median(values) / first:.2f}", cost)
+            print_rates(rates)
 
 
 if __name__ == "__main__":

@@ -101,6 +101,14 @@ class Rig(ExitStack):
         )
 
 
+def memory_gb(job):
+    total = 0
+    for process in job.process.children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            total += process.memory_full_info().pss
+    return total / 1e9
+
+
 def with_messages(fixes):
     fixes = fixes.combine_chunks()
     return fixes.append_column("message", json_lines(fixes))

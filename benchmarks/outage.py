@@ -3,17 +3,16 @@
 import argparse
 import json
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import httpx
 import numpy as np
-import psutil
 from confluent_kafka import Consumer, TopicPartition
 
 from benchmarks import inputs
 from benchmarks.live_latency import Load, percentiles, with_fences
 from benchmarks.live_rate import in_redis
-from benchmarks.live_rig import Rig, with_messages
+from benchmarks.live_rig import Rig, memory_gb, with_messages
 from benchmarks.results import print_head, print_row
 from fleetstream.rules.arrays import millis_of
 from testbed.opensearch import OpenSearchServer
@@ -23,14 +22,6 @@ from testbed.redis import wait_until
 from testbed.relay import Relay
 
 _WARM_UP_S, _PARTS, _CATCH_UP_S = 20, 5, 1800
-
-
-def memory_gb(job):
-    total = 0
-    for process in job.process.children(recursive=True):
-        with suppress(psutil.NoSuchProcess):
-            total += process.memory_full_info().pss
-    return total / 1e9
 
 
 def checkpoints_taken(folder):
@@ -139,6 +130,7 @@ def main():
                 "opensearch": lambda: _vehicles_lacking(in_opensearch(opensearch), wanted),
             }
             _watch_catching_up({sink: lacking[sink] for sink in options.down}, began)
+            load.close()
             print(f"That is {wanted[0]:,} vehicles and {len(events):,} fence events.")
 
 

@@ -120,8 +120,11 @@ class Bucket:
 
     # --- In ---
 
-    def accept(self, kind: str, rows: pa.Table, now_ms: int) -> None:
-        """Takes a table of one of `inputs.KINDS`."""
+    def accept(self, kind: str, rows: pa.Table, now_ms: int, may_wait: bool = False) -> None:
+        """Takes a table of one of `inputs.KINDS`.
+
+        With `may_wait`, small batches that have queued are taken in as one, by the next tick at the latest.
+        """
         if not len(rows := self.orders.erased.without("rejected" if kind == "rejected" else "fixes", rows)):
             return
         if kind == "rejected":
@@ -133,6 +136,8 @@ class Bucket:
             self._take_statuses(rows, now_ms)
             return
         self._buffer.add(rows)
+        if may_wait and self._buffer.is_small() and self._clock.next_batch_is_waiting():
+            return
         if not self.is_behind(now_ms) or self._buffer.is_full(
             len(self._vehicles), self._clock.newest_lag_ms()
         ):

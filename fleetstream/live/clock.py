@@ -5,6 +5,7 @@ from collections import deque
 # A batch this large and this late has queued. Lateness alone may come from the producers' clocks.
 _QUEUED_RECORDS, _QUEUED_MS = 10_000, 2000
 _PAUSE_MS = 3000
+_BEHIND_ANOTHER_MS = 250  # more than a batch takes to gather
 # While the job is behind, work that the waiting input would undo is put off, by this much at most.
 CATCH_UP_WAIT_MS = 30_000
 
@@ -44,6 +45,10 @@ class StreamClock:
 
     def newest_lag_ms(self) -> int:
         return self._batches[-1][1] if self._batches else 0
+
+    def next_batch_is_waiting(self) -> bool:
+        """The newest came much later than those before it do at best, as after a pause of the job."""
+        return self.newest_lag_ms() > min((lag for _, lag in self._batches), default=0) + _BEHIND_ANOTHER_MS
 
     def is_behind(self, now_ms: int) -> bool:
         return now_ms < self._behind_until

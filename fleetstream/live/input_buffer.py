@@ -11,7 +11,7 @@ import pyarrow as pa
 from fleetstream.encoding.packing import pack, unpack
 from fleetstream.live.inputs import RECEIVED
 
-_FIXES_PER_VEHICLE, _MOST_FIXES = 3, 100_000
+_FIXES_PER_VEHICLE, _FEW_FIXES, _MOST_FIXES = 3, 5000, 100_000
 _LONGEST_WAIT_MS, _FAR_BEHIND_MS = 5000, 30_000
 
 
@@ -31,6 +31,10 @@ class InputBuffer:
 
     def add(self, fixes: pa.Table) -> None:
         self._batches.append(fixes)
+
+    def is_small(self) -> bool:
+        """Then a batch's fixed cost is much of its work."""
+        return len(self) < _FEW_FIXES
 
     def is_full(self, vehicles: int, lag_ms: int) -> bool:
         """With a fleet that is too large for waiting to pay, one batch fills it."""

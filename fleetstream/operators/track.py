@@ -127,7 +127,7 @@ class TrackBuckets(KeyedProcessFunction):
             if delivery.fence_changes:
                 bucket.change_fences(map(FenceChange.from_plain, delivery.fence_changes), _now_ms())
             for kind, packed in delivery.tables.items():
-                bucket.accept(kind, unpack(packed, KINDS[kind]), _now_ms())
+                bucket.accept(kind, unpack(packed, KINDS[kind]), _now_ms(), may_wait=True)
             if delivery.flush:
                 bucket.settle(_now_ms())
             all_tables = delivery.flush or bucket.waiting_rows() > _MOST_WAITING_ROWS

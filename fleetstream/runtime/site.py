@@ -28,3 +28,5 @@ def job_site(job_module: str, on_launch: Callable[[], None], shared: Path | None
             on_launch()
             with launched_flink(scratch, scratch / "flink.log", [job_module]) as flink:
                 yield Site(scratch, flink)
+            if flink.has_run_a_job and flink.classes.is_missing():
+                flink.archive_classes()

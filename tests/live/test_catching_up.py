@@ -102,3 +102,17 @@ def test_results_are_those_of_a_replay(tmp_path, seed):
         if rng.random() < 0.15:
             run.restore(run.checkpoint())
     assert_settles_to_replay(run, rows, fences)
+
+
+def test_batches_that_queued_in_a_pause_are_taken_in_together(tmp_path):
+    run = LiveRun(tmp_path)
+
+    def newest_s(*lags_ms):
+        for lag_ms in lags_ms:
+            run.send(fix(10 * run.sent, 50 * run.sent), lag_ms=lag_ms, may_wait=True)
+        return (run.positions["van"]["time"] - START) // 1000
+
+    assert [newest_s(5000, 5100), newest_s(5900, 5600), newest_s(5100), newest_s(5900)] == [10, 10, 40, 40]
+    run.restore(run.checkpoint())
+    run.wait(1)
+    assert newest_s() == 50

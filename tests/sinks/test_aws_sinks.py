@@ -239,6 +239,7 @@ def test_eventbridge_speaks_as_existing_rules_expect(eventbridge):
             "fence_changes": rows("fence_changes", fence_event("c", type="GEOFENCE_START", lat=1.0, lon=2.0)),
             "status_events": rows("status_events", status),
             "idling_events": rows("idling_events", {"type": "IDLING_START"}),
+            "erasures": rows("erasures", {"type": "VEHICLE_ERASED", "erasure_id": "x"}),
         }
     )
     found = {(e["source"].removeprefix("com.aws.proto."), e["detail-type"]): e["detail"] for e in read()}
@@ -252,6 +253,7 @@ def test_eventbridge_speaks_as_existing_rules_expect(eventbridge):
             "timestamp": T0,
             "orderId": "o",
         },
+        ("driver", "VEHICLE_ERASED"): {"driverId": "v", "erasure_id": "x"},
         ("driver", "IDLING_START"): {"driverId": "v", "time": "2025-01-06T08:00:00.000Z"},
     }
     assert {

@@ -39,7 +39,8 @@ class LiveRun:
     def __init__(self, path, settings=None, fences=(), now_ms=NOW, aws=None, **live):
         self.path, self.settings, self.now_ms = path, settings or RuleSettings(), now_ms
         self.folder = HistoryFolder(str(path), aws or AwsSettings())
-        self.folder.check_format(create=True)
+        if path:
+            self.folder.check_format(create=True)
         self.config = BucketConfig(0, LiveSettings(**live), lambda _: True, outputs.ROWS, now_ms, fences)
         self.store, self.sent = MemoryStore(), 0
         self.presents, self.written, self.positions = [], [], {}
@@ -52,7 +53,7 @@ class LiveRun:
         self.store, self.now_ms = deepcopy(checkpoint), self.now_ms + 50
         self.bucket = Bucket(self.store, Rules(self.settings), self.config, self.now_ms)
 
-    def send(self, *rows, lag_ms=0):
+    def send(self, *rows, lag_ms=0, may_wait=False):
         if "position" not in rows[0]:
             rows = [row | {"position": row["position"] + self.sent} for row in numbered(rows)]
         self.sent += len(rows)
@@ -62,7 +63,7 @@ class LiveRun:
         table = table.set_column(table.schema.get_field_index("position"), "position", [np.arange(len(rows))])
         for kind, part in sort_out(table, origins, self.settings).items():
             if len(part):
-                self.bucket.accept(kind, part, self.now_ms)
+                self.bucket.accept(kind, part, self.now_ms, may_wait)
         self._finish()
 
     def change_fence(self, fence_id, fence=None):

@@ -16,7 +16,7 @@ from concurrent.futures import Future
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from threading import Thread
-from typing import Any
+from typing import Any, cast
 
 import psutil
 import pyflink
@@ -25,6 +25,7 @@ from pyflink.pyflink_gateway_server import launch_gateway_server_process, read_f
 
 from fleetstream.errors import UserError
 from fleetstream.health.secret_names import is_secret_variable
+from fleetstream.runtime.embedded.class_archive import ClassArchive
 from fleetstream.runtime.embedded.fork_server import start_fork_server, wake
 from fleetstream.runtime.embedded.java import java_home
 
@@ -74,11 +75,12 @@ def is_submitted() -> bool:
 class Launched:
     def __init__(self, scratch: Path, log: Path) -> None:
         self.scratch, self.log = scratch, log
+        self.classes, self.has_run_a_job = ClassArchive(java_home(), scratch), False
         self._others = set(psutil.Process().children(recursive=True))
 
     def start(self, worker_modules: list[str]) -> None:
         _keep_private(self.log)
-        _prepare(self.scratch, self.log)
+        _prepare(self.scratch, self.log, self.classes.java_options())
         self._fork_server = start_fork_server(self.scratch / "forks", self.log, worker_modules)
         self._jvm = _start_jvm(self.scratch, self.log)
         # At once, since the JVM gives up after 10 s alone and a command may plan for longer.
@@ -88,6 +90,7 @@ class Launched:
     def connect(self) -> None:
         """Waits for the JVM. From then on PyFlink uses it."""
         self._connected.result()
+        self.has_run_a_job = True
         del os.environ["PYFLINK_GATEWAY_PORT"]  # here, where nobody is going through the variables
         if self._fork_server:
             wake(self._fork_server)
@@ -115,6 +118,10 @@ class Launched:
         jvm.System.setErr(jvm.System.out)
         jvm.System.setProperty("java.io.tmpdir", str(self.scratch))
 
+    def archive_classes(self) -> None:
+        """Only after `close`."""
+        self.classes.make(list(map(str, cast(list[str], self._jvm.args))))
+
     def close(self) -> None:
         logging.disable()  # the threads that talk to the JVM complain when it goes
         for process in set(psutil.Process().children(recursive=True)) - self._others:
@@ -139,11 +146,11 @@ def _load_beam() -> None:
     beam.sdk.util.construction.PipelineOptionsTranslation.toProto(options)
 
 
-def _prepare(scratch: Path, log: Path) -> None:
+def _prepare(scratch: Path, log: Path, class_options: str) -> None:
     conf, python = scratch / "flink-conf", Path(sys.executable)
     conf.mkdir(exist_ok=True)
     shipped: Any = read_from_config("env.java.opts.all", "", str(Path(pyflink.__file__).parent / "conf"))
-    java_options = " ".join([shipped, *_JAVA_OPTIONS])
+    java_options = " ".join([shipped, *_JAVA_OPTIONS, class_options])
     (conf / "config.yaml").write_text(f"env.java.opts.all: {json.dumps(java_options)}\n")
     (conf / "log4j-cli.properties").write_text(_LOG_SETTINGS)
     for inherited in ("FLINK_HOME", "PYFLINK_GATEWAY_PORT", "SUBMIT_ARGS", "LOG4J_PROPERTIES"):
