@@ -66,7 +66,7 @@ def replay(
         "job.parallelism": parallelism,
     }
     shared = next(filter(Path.is_dir, out.resolve().parents), None)
-    with job_site("fleetstream.jobs.replay", terminal.say_if_compiling, shared) as site:
+    with job_site("fleetstream.jobs.replay", terminal, shared) as site:
         # Imported while Flink starts.
         from fleetstream.commands.replay import replay_files
         from fleetstream.settings.load import load_settings

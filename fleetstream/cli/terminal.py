@@ -32,6 +32,12 @@ def say_if_compiling() -> None:
         say_aside("Compiling the rules for this machine; this is done once.")
 
 
+def say_while_waiting(text: str) -> None:
+    """Only to a person."""
+    if err.is_terminal:
+        say_aside(text)
+
+
 def say_warning(text: str) -> None:
     err.print(Text.assemble(("warning: ", "bold yellow"), printable(text)))
 

@@ -43,7 +43,7 @@ def backfill_range(
         sink.prepare()
     if not splits:
         return Counter()
-    with _workers_warnings(console), job_site("fleetstream.jobs.backfill", console.say_if_compiling) as site:
+    with _workers_warnings(console), job_site("fleetstream.jobs.backfill", console) as site:
         size = sum(split.weight for split in splits)
         run = BoundedRun(site, len(splits), size, settings.job.parallelism)
         return run.run(

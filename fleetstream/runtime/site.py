@@ -1,13 +1,19 @@
 """Where a job that ends will run. This imports little, so that Flink starts while the command plans."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from fleetstream.operators.garbage import look_for_cycles_seldom
 from fleetstream.runtime.embedded.launch import Launched, is_submitted, launched_flink
+
+
+class Console(Protocol):
+    def say_if_compiling(self) -> None: ...
+
+    def say_while_waiting(self, text: str) -> None: ...
 
 
 class Site(NamedTuple):
@@ -16,7 +22,7 @@ class Site(NamedTuple):
 
 
 @contextmanager
-def job_site(job_module: str, on_launch: Callable[[], None], shared: Path | None = None) -> Iterator[Site]:
+def job_site(job_module: str, console: Console, shared: Path | None = None) -> Iterator[Site]:
     """On a cluster the scratch folder goes in `shared`, where its workers are sure to reach."""
     look_for_cycles_seldom()
     parent = shared if is_submitted() else None
@@ -25,8 +31,9 @@ def job_site(job_module: str, on_launch: Callable[[], None], shared: Path | None
         if is_submitted():
             yield Site(scratch, None)
         else:
-            on_launch()
+            console.say_if_compiling()
             with launched_flink(scratch, scratch / "flink.log", [job_module]) as flink:
                 yield Site(scratch, flink)
             if flink.has_run_a_job and flink.classes.is_missing():
+                console.say_while_waiting("Preparing Java for quicker starts; this is done once.")
                 flink.archive_classes()
