@@ -66,6 +66,7 @@ class Call(NamedTuple):
     shows: frozenset = EVERYONE  # the owners of whom the answer must tell, to those who may know
     is_for_owners: bool = True
     path: dict | None = None
+    is_newest_only: bool = False
 
 
 NOTHING = frozenset()
@@ -88,7 +89,7 @@ CALLS = {
     ("POST", f"{LOCATION}/polygon"): Call(body={"polygon": [{"lat": y, "long": x} for x, y in AREA]}),
     ("GET", f"{LOCATION}/polygon/{{id}}"): Call(path={"id": "both-towns"}),
     ("GET", "/api/vehicles"): Call(query={"limit": 10_000}),
-    ("GET", "/api/vehicles/{vehicle_id}/latest"): Call(),
+    ("GET", "/api/vehicles/{vehicle_id}/latest"): Call(is_newest_only=True),
     ("GET", "/api/vehicles/{vehicle_id}/timeline"): Call(),
     ("GET", "/api/vehicles/{vehicle_id}/track"): Call(),
     ("GET", "/api/vehicles/{vehicle_id}/{table}"): Call(path={"table": "fixes"}),
@@ -259,6 +260,7 @@ def test_each_token_gets_its_own_and_no_more(service, story, method, path):
             assert reply.status_code == 403, name
         else:
             allowed = EVERYONE & {token.owner} if token.owner else EVERYONE
+            allowed = {"south"} if call.is_newest_only and not token.owner else allowed
             assert reply.status_code not in (401, 403) and reply.status_code < 500, (name, reply.text)
             assert told_of(reply.text if reply.is_success else "") == allowed & call.shows, (name, reply.text)
 
