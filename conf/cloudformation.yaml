@@ -221,8 +221,8 @@ Resources:
       TableName: !Sub ${AWS::StackName}-notes
       BillingMode: PAY_PER_REQUEST
       AttributeDefinitions:
-        - { AttributeName: shelf, AttributeType: S }
         - { AttributeName: name, AttributeType: S }
+        - { AttributeName: shelf, AttributeType: S }
       KeySchema: [{ AttributeName: shelf, KeyType: HASH }, { AttributeName: name, KeyType: RANGE }]
       TimeToLiveSpecification: { AttributeName: expires_at, Enabled: true }
 
