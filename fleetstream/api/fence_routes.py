@@ -14,6 +14,7 @@ from fleetstream.api.feed import Feed
 from fleetstream.api.keys import KeyFirstRoute
 from fleetstream.api.live_fleet import LiveFleet
 from fleetstream.api.own_fences import OwnFences
+from fleetstream.api.pages import json_response
 from fleetstream.api.paths import id_in_path
 from fleetstream.encoding.geojson import conforming
 from fleetstream.locations.fleet import Fleet
@@ -100,14 +101,14 @@ def fence_routes(feed: Feed) -> APIRouter:
         """A GeoJSON FeatureCollection in the order of the ids, with the next page's cursor in `next`."""
         visible, following = own.page(cursor, limit)
         shown = [msgspec.Raw(conforming(stored.feature)) for stored in visible]
-        return _json({"type": "FeatureCollection", "features": shown, "next": following})
+        return json_response({"type": "FeatureCollection", "features": shown, "next": following})
 
     @router.get(f"/fences/{id_in_path('fence_id')}")
     def read_fence(_: Reader, own: OwnFences, fence_id: FenceId) -> Response:
         """A GeoJSON Feature."""
         if not (stored := own.get(fence_id)):
             raise HTTPException(404, f"there is no fence {fence_id!r}")
-        return _json(msgspec.Raw(conforming(stored.feature)))
+        return json_response(msgspec.Raw(conforming(stored.feature)))
 
     @router.put(f"/fences/{id_in_path('fence_id')}", openapi_extra=_GEOJSON_BODY)
     async def put_fence(
@@ -148,7 +149,3 @@ def _job_follows(fleet: Fleet, features: dict[str, bytes | None]) -> bool:
             return False
         time.sleep(0.02)
     return True
-
-
-def _json(value: object) -> Response:
-    return Response(msgspec.json.encode(value), media_type="application/json")

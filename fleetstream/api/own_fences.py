@@ -77,17 +77,18 @@ class _OwnFences:
         """One that is not there may be on its way, so there is always an id to tell the job."""
         if self._owner is None:
             return name
-        if (stored := self.get(name)) and not stored.is_changeable:
-            raise _not_its_own(name)
-        if stored:
+        if stored := self._to_change(name):
             return stored.id
         is_on_its_way = self._stored.is_claimed_by(name, self._owner) and not self._stored.get(name)
         return name if is_on_its_way else full_id(self._owner, name)
 
+    def _to_change(self, name: str) -> Stored | None:
+        if (stored := self.get(name)) and not stored.is_changeable:
+            raise _not_its_own(name)
+        return stored
+
     def _id_for(self, fence: Fence, owner: str) -> str:
-        if stored := self.get(fence.id):
-            if not stored.is_changeable:
-                raise _not_its_own(fence.id)
+        if stored := self._to_change(fence.id):
             return stored.id
         # Programs with a token for the whole fleet know a fence of one vehicle by its plain id.
         may_be_plain = fence.vehicle_id and not fence.id.startswith(PREFIX)

@@ -1,6 +1,5 @@
 """Whose a vehicle is, and its erasure."""
 
-import re
 import time
 from typing import Annotated, Any
 
@@ -20,7 +19,7 @@ from fleetstream.rules.arrays import NEVER
 from fleetstream.rules.owners import changes_in, owner_at
 from fleetstream.settings.load import Settings
 from fleetstream.sources.limits import ID_CHARACTERS
-from fleetstream.stores.ledger.ledger import ORDER_ID, Progress
+from fleetstream.stores.ledger.ledger import Progress
 from fleetstream.upkeep import ordering
 
 _FOLLOW_S = 4.0
@@ -88,8 +87,7 @@ def owner_routes(settings: Settings) -> APIRouter:
     def erasure(caller: Admin, ownership: Owners, erasure_id: str) -> ErasureStatus:
         """Whether it is done, and if not, what it waits for."""
         ledger = ordering.ledger_of(ownership)
-        order = ledger.order(erasure_id) if re.fullmatch(ORDER_ID, erasure_id) else None
-        if not (isinstance(order, Erasure) and caller.may_see(order.asked_by)):
+        if not ((order := ledger.erasure(erasure_id)) and caller.may_see(order.asked_by)):
             raise HTTPException(404, f"there is no erasure {erasure_id!r}")
         return _status(order, ledger.progress(order.id) or ordering.NOT_BEGUN)
 

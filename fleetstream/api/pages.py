@@ -57,7 +57,11 @@ def time_range(start: datetime | None, end: datetime | None) -> tuple[int, int]:
 def items(rows: pa.Table | None, following: int | None) -> Response:
     page = {"items": [] if rows is None else list(map(msgspec.Raw, as_json(rows)))}
     cursor = None if following is None else str(following)
-    return Response(msgspec.json.encode(page | {"next": cursor}), media_type="application/json")
+    return json_response(page | {"next": cursor})
+
+
+def json_response(value: object) -> Response:
+    return Response(msgspec.json.encode(value), media_type="application/json")
 
 
 def as_json(rows: pa.Table) -> list[bytes]:

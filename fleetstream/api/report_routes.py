@@ -14,7 +14,7 @@ from pydantic import BeforeValidator, Field
 from fleetstream.api.access import Reader
 from fleetstream.api.keys import KeyFirstRoute
 from fleetstream.api.live_fleet import LiveFleet
-from fleetstream.api.pages import Items, Limit, as_json, check_zone
+from fleetstream.api.pages import Items, Limit, as_json, check_zone, json_response
 from fleetstream.api.view import View
 from fleetstream.queries.archive import Archive
 from fleetstream.queries.reports.period import Period
@@ -93,6 +93,6 @@ def report_routes(archive: Archive | None, rules: RuleSettings) -> APIRouter:
             "totals": totals,
             "subtotals": subtotals.to_pylist(),
         }
-        return Response(msgspec.json.encode(page), media_type="application/json")
+        return json_response(page)
 
     return router

@@ -19,6 +19,8 @@ def check_sender(readings: pa.Table, caller: Caller, ownership: Ownership) -> pa
 
     Rows that are set aside count too, since they can be sent again.
     """
+    if caller.owner is None and caller.vehicle is None:
+        return readings[:0]
     now_ms = time.time_ns() // 1_000_000
     named = readings.filter(readings["vehicle_id"].is_valid())
     vehicle_ids = sorted(pc.unique(named["vehicle_id"]).to_pylist())
@@ -26,7 +28,7 @@ def check_sender(readings: pa.Table, caller: Caller, ownership: Ownership) -> pa
         raise Forbidden(
             f"this key sends only fixes of the vehicle {caller.vehicle!r}, not of {min(others)!r}"
         )
-    if caller.owner is None and (caller.vehicle is None or named["owner_id"].null_count == len(named)):
+    if caller.owner is None and named["owner_id"].null_count == len(named):
         return named[:0]
 
     if caller.owner is None:

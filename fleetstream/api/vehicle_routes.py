@@ -5,12 +5,11 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
-import msgspec
 from fastapi import APIRouter, HTTPException, Query, Response
 
 from fleetstream.api.access import Reader
 from fleetstream.api.keys import KeyFirstRoute
-from fleetstream.api.pages import From, Items, Limit, To, VehicleId, time_range
+from fleetstream.api.pages import From, Items, Limit, To, VehicleId, json_response, time_range
 from fleetstream.api.paths import id_in_path
 from fleetstream.api.place_names import PlaceNames
 from fleetstream.api.view import View
@@ -58,7 +57,7 @@ def vehicle_routes(archive: Archive | None, settings: Settings) -> APIRouter:
         roll, search = roster.everyone(), Search(q, frozenset(state or ()), tag, driver)
         page = listed(roll, Filter(caller.owner), search, sort, cursor, limit)
         items = [_described(entry, entry.vehicle_id not in roll.offline) for entry in page.entries]
-        return _json(
+        return json_response(
             {"items": items, "next": page.cursor, "counts": page.counts, "time": _iso(moment(roll.time_ms))}
         )
 
@@ -76,7 +75,7 @@ def vehicle_routes(archive: Archive | None, settings: Settings) -> APIRouter:
             "parked_since": None if parked_ms is None else _iso(moment(parked_ms)),
             "attributes": attributes,
         }
-        return _json(_described(entry, is_online) | more)
+        return json_response(_described(entry, is_online) | more)
 
     @router.get(f"/{id_in_path('vehicle_id')}/timeline")
     def vehicle_timeline(
@@ -93,7 +92,7 @@ def vehicle_routes(archive: Archive | None, settings: Settings) -> APIRouter:
         naming = places.name(found.items, vehicle_id, caller.owner or found.owner, caller.owner)
         for item in found.items:
             item |= {name: item[name] and _iso(item[name]) for name in ("start_time", "end_time")}
-        return _json(
+        return json_response(
             {"items": found.items, "drivers": found.drivers, "attributes": found.attributes} | naming
         )
 
@@ -139,7 +138,3 @@ def _iso(when: datetime) -> str:
 
 def _now_ms() -> int:
     return time.time_ns() // 1_000_000
-
-
-def _json(value: object) -> Response:
-    return Response(msgspec.json.encode(value), media_type="application/json")

@@ -1,6 +1,5 @@
 """Erases a vehicle, or a range of its time."""
 
-import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,13 +8,11 @@ from pathlib import Path
 from fleetstream.clients.retry import Unavailable
 from fleetstream.commands.configuration import load_live_settings
 from fleetstream.errors import UserError
-from fleetstream.live.orders import Erasure
 from fleetstream.locations.fleet import Fleet
 from fleetstream.queries.ownership import Ownership
 from fleetstream.settings.load import Settings
 from fleetstream.sources.limits import ID_CHARACTERS
 from fleetstream.stores.history.folder import HistoryFolder
-from fleetstream.stores.ledger.ledger import ORDER_ID
 from fleetstream.upkeep import ordering
 
 _POLL_S = 0.5
@@ -42,7 +39,7 @@ def follow_erasure(settings: Settings, erasure_id: str, seconds: float) -> Itera
     """What it waits for, each time that changes, for so long at most. Empty once it is done."""
     ledger, deadline, told = ordering.ledger_of(_ownership(settings)), time.monotonic() + seconds, None
     with _explained():
-        if not (re.fullmatch(ORDER_ID, erasure_id) and isinstance(ledger.order(erasure_id), Erasure)):
+        if not ledger.erasure(erasure_id):
             raise UserError(f"there is no erasure {erasure_id!r}")
         while True:
             if (waiting := (ledger.progress(erasure_id) or ordering.NOT_BEGUN).waiting_for) != told:

@@ -62,9 +62,9 @@ class Erased:
             return touched
         named = self._named_in(rows) if table == "rejected" else rows["vehicle_id"]
         vehicle = pc.index_in(named, self._vehicle_ids).fill_null(-1).to_numpy()
-        suspects = [(n, np.flatnonzero(vehicle == n)) for n in np.unique(vehicle[vehicle >= 0]).tolist()]
-        for number, at in suspects:
-            touched[at] |= self._within(self._vehicle_ids[number].as_py(), table, rows.take(at))
+        for number in np.unique(vehicle[vehicle >= 0]).tolist():
+            at = np.flatnonzero(vehicle == number)
+            touched[at] = self._within(self._vehicle_ids[number].as_py(), table, rows.take(at))
         return touched
 
     def without(self, table: str, rows: pa.Table) -> pa.Table:

@@ -26,8 +26,8 @@ from fleetstream.live.views import Views
 from fleetstream.rules.arrays import NEVER, Ints, millis_of
 from fleetstream.rules.engine import Rules
 
-_VEHICLES_AT_ONCE, _PAGES_IN_A_SWEEP, _BATCHES_IN_A_SWEEP = 50, 32, 50
-_RECOMPUTED_EVENTS = ("vehicle_events", "idling_events")
+VEHICLES_AT_ONCE, _PAGES_IN_A_SWEEP, _BATCHES_IN_A_SWEEP = 50, 32, 50
+RECOUNTED_EVENTS = ("vehicle_events", "idling_events")
 
 
 class Parts(NamedTuple):
@@ -69,8 +69,8 @@ class OrderSteps:
         ahead = {name for name, its in by_vehicle.items() if all(map(self._is_ahead, its))}
         self.note([order for name in ahead for order in by_vehicle[name]])
         names, beyond = sorted(by_vehicle.keys() - ahead), dict[str, int]()
-        for start in range(0, len(names), _VEHICLES_AT_ONCE):
-            share = {name: by_vehicle[name] for name in names[start : start + _VEHICLES_AT_ONCE]}
+        for start in range(0, len(names), VEHICLES_AT_ONCE):
+            share = {name: by_vehicle[name] for name in names[start : start + VEHICLES_AT_ONCE]}
             beyond |= self._take_in(share, keeps_history, now_ms)
         return beyond
 
@@ -142,9 +142,7 @@ class OrderSteps:
             return self.erased
 
         def quiet(reach: Ints) -> Quiet:
-            return (
-                Quiet(_RECOMPUTED_EVENTS, now_ms) if keeps_history and (first_ms <= reach).all() else Quiet()
-            )
+            return Quiet(RECOUNTED_EVENTS, now_ms) if keeps_history and (first_ms <= reach).all() else Quiet()
 
         no_history = None if keeps_history else NO_HISTORY
         reach = self._redo.run(slots, change, no_history, quiet, now_ms)

@@ -14,6 +14,7 @@ from pydantic import SecretStr
 
 from fleetstream.live.bucket import Bucket
 from fleetstream.live.erased import Erased
+from fleetstream.live.order_steps import RECOUNTED_EVENTS, VEHICLES_AT_ONCE
 from fleetstream.live.orders import Assignment, Erasure, first_ms_of
 from fleetstream.live.outputs import EVENTS
 from fleetstream.live.redo import Quiet
@@ -29,8 +30,6 @@ _T = TypeVar("_T")
 Waiting = tuple[str, ...]
 Decision = Assignment | Erasure
 JOB, HISTORY = "the job", "the history"
-_VEHICLES_AT_ONCE = 50
-_RECOUNTED_EVENTS = ("vehicle_events", "idling_events")
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class Procedure:
         for order in taken:
             if (name := order.vehicle_id) in was_known and _needs_history(order, reach.get(name)):
                 starts[name] = min(starts.get(name, FOREVER), _read_before(order, reach[name]))
-        yield from self._reload(starts, _RECOUNTED_EVENTS)
+        yield from self._reload(starts, RECOUNTED_EVENTS)
 
         self._steps.announce(erasures, self._now_ms())
         last_revision = self._bucket.last_revision
@@ -78,16 +77,16 @@ class Procedure:
 
     def reload(self, vehicle_ids: Sequence[str]) -> Iterator[Waiting]:
         """After a backfill."""
-        for start in range(0, len(vehicle_ids), _VEHICLES_AT_ONCE):
-            some = vehicle_ids[start : start + _VEHICLES_AT_ONCE]
+        for start in range(0, len(vehicle_ids), VEHICLES_AT_ONCE):
+            some = vehicle_ids[start : start + VEHICLES_AT_ONCE]
             yield from self._reload(self._steps.log_begins(some), EVENTS)
 
     def _reload(self, starts: dict[str, int], quiet_tables: Sequence[str]) -> Iterator[Waiting]:
         if (history := self._around.history) is None:
             return
         names = sorted(starts, key=starts.__getitem__)
-        for start in range(0, len(names), _VEHICLES_AT_ONCE):
-            some, began_ms = names[start : start + _VEHICLES_AT_ONCE], self._now_ms()
+        for start in range(0, len(names), VEHICLES_AT_ONCE):
+            some, began_ms = names[start : start + VEHICLES_AT_ONCE], self._now_ms()
             self._around.flush(self._bucket)
             read = partial(history.fixes_leading_to, min(starts[some[0]], began_ms), some, self._steps.erased)
             fixes = yield from self._chore(read, HISTORY)

@@ -2,6 +2,7 @@ import pytest
 import redis
 
 from testbed.redis import RedisServer
+from tests.subscriptions.world import gateway, settings_for
 
 
 @pytest.fixture(scope="package")
@@ -15,3 +16,14 @@ def store(own_redis):
     own_redis.call("FLUSHALL")
     with redis.Redis.from_url(own_redis.url, decode_responses=True) as client:
         yield client
+
+
+@pytest.fixture
+def settings(own_redis, store):
+    return settings_for(own_redis)
+
+
+@pytest.fixture
+def url(settings):
+    with gateway(settings) as (url, _):
+        yield url

@@ -38,17 +38,6 @@ def deliver(job):
     wait_until(is_done)
 
 
-@pytest.fixture
-def settings(own_redis, store):
-    return settings_for(own_redis)
-
-
-@pytest.fixture
-def url(settings):
-    with gateway(settings) as (url, _):
-        yield url
-
-
 def test_each_event_comes_once_across_a_reconnection(settings, url, store):
     job = FanOut(settings)
     with Client(url, KEY) as client:

@@ -14,11 +14,9 @@ from testbed.redis import wait_until
 from tests.subscriptions.world import (
     KEY,
     fixes,
-    gateway,
     happen,
     job_of,
     routed,
-    settings_for,
     times_by_vehicle,
     until_cursor,
     work_until,
@@ -27,17 +25,6 @@ from tests.support.sockets import Client
 
 pytestmark = pytest.mark.slow
 VANS = [f"van-{n}" for n in range(1200)]
-
-
-@pytest.fixture
-def settings(own_redis, store):
-    return settings_for(own_redis)
-
-
-@pytest.fixture
-def url(settings):
-    with gateway(settings) as (url, _):
-        yield url
 
 
 @pytest.fixture

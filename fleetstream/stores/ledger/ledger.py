@@ -12,12 +12,12 @@ import msgspec
 
 from fleetstream.clients.retry import Unavailable
 from fleetstream.errors import UserError
-from fleetstream.live.orders import Order
+from fleetstream.live.orders import Erasure, Order
 from fleetstream.settings.load import Settings
 from fleetstream.stores.ledger.shelves import Shelves, shelves_of
 
 FORMAT_VERSION = 1
-ORDER_ID = r"[0-9]{13}-[a-z]{1,20}-[0-9a-f]{16}"
+_ORDER_ID = r"[0-9]{13}-[a-z]{1,20}-[0-9a-f]{16}"
 _CLOCK_SKEW_MS, _READS_AT_ONCE = 3_600_000, 16
 _PAUSE_PER_LISTING = 10  # so that a long ledger takes a tenth of the time at most
 
@@ -79,6 +79,11 @@ class Ledger:
         record = self._shelves.get("orders", order_id)
         return msgspec.json.decode(_checked(order_id, record), type=Order) if record else None
 
+    def erasure(self, erasure_id: str) -> Erasure | None:
+        """The id may be any text."""
+        order = self.order(erasure_id) if re.fullmatch(_ORDER_ID, erasure_id) else None
+        return order if isinstance(order, Erasure) else None
+
     def progress(self, order_id: str) -> Progress | None:
         """None until the job has seen the order."""
         record = self._shelves.get("progress", order_id)
@@ -88,7 +93,7 @@ class Ledger:
         self._shelves.put("progress", order_id, _encoded(progress))
 
     def _is_wanted(self, name: str) -> bool:
-        return bool(re.fullmatch(ORDER_ID, name)) and (self._with_reloads or "-reload-" not in name)
+        return bool(re.fullmatch(_ORDER_ID, name)) and (self._with_reloads or "-reload-" not in name)
 
     def _learn(self, orders: list[Order]) -> None:
         self._orders += tuple(order for order in orders if order.id not in self._ids)
