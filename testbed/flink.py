@@ -72,7 +72,8 @@ class FlinkCluster:
             "rest.port": self._port,
             "jobmanager.rpc.port": free_port(),
             "jobmanager.memory.process.size": "900m",
-            "taskmanager.memory.process.size": "1600m",
+            "taskmanager.memory.process.size": "2100m",
+            "taskmanager.memory.task.off-heap.size": "512m",  # as docs/deploy.md asks
             "taskmanager.numberOfTaskSlots": 2,
             "taskmanager.load-balance.mode": "SLOTS",
             "metrics.fetcher.update-interval": "1 s",
@@ -128,6 +129,11 @@ class FlinkCluster:
         job = re.search(r"JobID (\w+)", self.flink("run", "--detached", *arguments, **how))[1]
         try:
             yield job
+        except Exception as error:
+            for failure in self.get(f"jobs/{job}/exceptions")["exceptionHistory"]["entries"][:1]:
+                causes = re.findall(r"^Caused by: .*", failure["stacktrace"], re.MULTILINE)
+                error.add_note(f"The job had failed. {causes[-1] if causes else failure['exceptionName']}")
+            raise
         finally:
             httpx.patch(f"http://{HOST}:{self._port}/jobs/{job}", trust_env=False)
             wait_until(lambda: self.get(f"jobs/{job}")["state"] in ("CANCELED", "FINISHED", "FAILED"))

@@ -14,6 +14,7 @@ from fleetstream.scheduler.tasks.task import Create
 from fleetstream.scheduler.telemetry.positions import note_positions
 from tests.scheduler.service import scheduler
 from tests.scheduler.world import network
+from tests.support.browser import box_of
 from tests.support.office import PHONE, office_app, opened, press, served, tab_to
 from tests.support.service import KEY, KEYS
 
@@ -95,7 +96,7 @@ def test_a_late_van_is_shown_against_its_plan_on_a_phone(browser, world, url):
     with opened(browser, f"{url}#key={KEY}", **AT_NOON | PHONE) as page:
         lane = page.get_by_role("group", name=VAN)
         expect(lane).to_contain_text("1.0 km from A")
-        planned, made = (lane.locator(part).first.bounding_box() for part in ("button", "i.late"))
+        planned, made = (box_of(lane.locator(part).first) for part in ("button", "i.late"))
         minutes_after = (made["x"] - planned["x"]) / planned["width"] * 7  # which the plan lasts
         assert minutes_after == pytest.approx(10, abs=0.2)
         lane.get_by_role("button").tap()

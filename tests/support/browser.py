@@ -37,3 +37,9 @@ def watched(browser, *places, **options):
     assert faults == []
     assert [url for url in requests if not url.startswith(tuple(page.allowed))] == []
     assert not re.search(r"NaN|undefined|null|Infinity", text)
+
+
+def box_of(locator):
+    """An element that is drawn again between finding and measuring it has none."""
+    boxes = (locator.bounding_box() for _ in range(20))
+    return next(filter(None, boxes))

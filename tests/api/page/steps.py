@@ -6,6 +6,7 @@ from urllib.parse import urlencode
 from playwright.sync_api import expect
 
 from testbed.command import eventually
+from tests.support.browser import box_of
 from tests.support.service import KEY
 
 TOWN, VAN = (45.8, 15.97), "van <7>/a&b"
@@ -35,7 +36,7 @@ def pixel_m(town, zoom=14):
 
 
 def middle(locator):
-    box = locator.bounding_box()
+    box = box_of(locator)
     return box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
 
 
