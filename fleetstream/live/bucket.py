@@ -6,14 +6,15 @@ Whoever runs it takes three steps for each batch, and for a tick each second:
 2. Out: `views.news` gives what changed for Redis and OpenSearch. `drain` gives the rows for the history
    and the other sinks, and may be called less often: rows wait in the outbox. Subscribers do not
    wait for it: the outbox shows each row to the `watcher` as it is made.
-3. `save` puts what changed in the store. Flink may take a checkpoint at any moment after it.
+3. `save` puts what changed in the store. Flink may take a checkpoint at any moment after it. Whoever is
+   told of checkpoints need only save before each, and calls `spread_saving` now and then in between.
 
 A new Bucket on the same store carries on from the last save.
 """
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -35,6 +36,7 @@ from fleetstream.live.presence import Presence
 from fleetstream.live.provisional import ProvisionalEvents
 from fleetstream.live.redo import Redo
 from fleetstream.live.repair import repair
+from fleetstream.live.rerun import rerun_recent_fixes
 from fleetstream.live.revisions import Revisions
 from fleetstream.live.saving import Journaled, Saver
 from fleetstream.live.settings import LiveSettings
@@ -48,6 +50,7 @@ from fleetstream.rules.fence import Fence
 
 # A vehicle's last row in these is open: its next fix changes it. So it is made only when it is drained.
 _OPEN_TABLES = ("spans", "minutes", "transitions", "segments")
+_BUSY_FIXES_A_SECOND = 4000
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class BucketConfig:
     first_start_ms: int  # of this job, through all its restores
     file_fences: Sequence[Fence] = ()
     watcher: Watcher | None = None
+    encoder: state.Encoder = field(default_factory=state.Encoder)
 
 
 class Bucket:
@@ -66,6 +70,7 @@ class Bucket:
         """`rules` must have no fences yet, and belongs to this bucket from now on."""
         self.number, self._rules, self._settings = config.number, rules, config.settings
         self._started_ms = self._open_rows_drained_ms = self._ticked_ms = now_ms
+        self._fixes_since_open_rows = 0
         self._clock = StreamClock(millis(config.settings.catch_up), now_ms)
         self._revisions = Revisions(config.number, config.first_start_ms)
         self._buffer = InputBuffer()
@@ -73,7 +78,7 @@ class Bucket:
         schemas = outputs.row_schemas(rules.schemas["minutes"])
         self._outbox = outbox = Outbox(store, schemas, config.tables, config.watcher)
         self.backlogs = Backlogs(store, schemas)
-        log = FixLog(store, rules, vehicles)
+        log = FixLog(store, rules, vehicles, config.encoder)
         self._provisional = provisional = ProvisionalEvents(rules, vehicles, outbox)
         self._tracker = tracker = Tracker(rules, vehicles, log, provisional, outbox)
         self._corrections = Corrections(rules, vehicles, log, tracker, provisional, outbox)
@@ -106,6 +111,8 @@ class Bucket:
             registry=self._registry,
             revisions=self._revisions,
             clock=self._clock,
+            rules=rules.settings,
+            encoder=config.encoder,
             now_ms=now_ms,
         )
         self.was_restored = self._saver.restore(now_ms)
@@ -115,6 +122,11 @@ class Bucket:
         redo = Redo(rules, vehicles, log, tracker, provisional, outbox)
         for_orders = Parts(rules, vehicles, log, outbox, self.backlogs, self.views, self._saver)
         self.orders = OrderSteps(known, redo, for_orders, self._take_buffered_fixes)
+        if (stored := self._saver.stored_rules) == rules.settings:
+            rerun_recent_fixes(rules, vehicles, log, tracker.held, positions)
+        elif stored:
+            rerun_recent_fixes(rules.with_settings(stored), vehicles, log, tracker.held, positions)
+            self._saver.seal(now_ms)
         self._revisions.begin_attempt(now_ms)
         self.change_fences(self._registry.file_changes(config.file_fences, config.first_start_ms), now_ms)
 
@@ -136,6 +148,7 @@ class Bucket:
             self._take_statuses(rows, now_ms)
             return
         self._buffer.add(rows)
+        self._fixes_since_open_rows += len(rows)
         if may_wait and self._buffer.is_small() and self._clock.next_batch_is_waiting():
             return
         if not self.is_behind(now_ms) or self._buffer.is_full(
@@ -184,11 +197,25 @@ class Bucket:
     def drain(self, now_ms: int, names: Collection[str] = outputs.ROWS, in_full: bool = True) -> Tables:
         """The rows of these tables that changed since they were last drained.
 
-        Unless `in_full`, open rows wait while the job is behind: the fixes that will change them are there.
+        Unless `in_full`, open rows wait while the job is behind or busy: the next fixes will change them.
         """
-        if any(name in names for name in _OPEN_TABLES) and (in_full or not self._open_rows_can_wait(now_ms)):
-            self._add_open_rows(now_ms)
+        if any(name in names for name in _OPEN_TABLES):
+            self.add_open_rows(now_ms, in_full)
+        return self.drain_as_they_are(now_ms, names)
+
+    def drain_as_they_are(self, now_ms: int, names: Collection[str]) -> Tables:
         return self._outbox.drain(names, lambda: self._revisions.next(now_ms))
+
+    def add_open_rows(self, now_ms: int, in_full: bool) -> None:
+        waited_ms = now_ms - self._open_rows_drained_ms
+        is_busy = self._fixes_since_open_rows > _BUSY_FIXES_A_SECOND * max(waited_ms / 1000, 1)
+        if not in_full and waited_ms < CATCH_UP_WAIT_MS and (is_busy or self.is_behind(now_ms)):
+            return
+        self._open_rows_drained_ms, self._fixes_since_open_rows = now_ms, 0
+        slots = np.flatnonzero(self._vehicles.notes["unwritten"])
+        if len(slots) and any(map(self._outbox.wants, _OPEN_TABLES)):
+            self._outbox.add(self._rules.open_rows(self._vehicles.rule_state.take(slots)))
+            self._vehicles.mark_written()
 
     def owners_of(self, table: str, rows: pa.Table) -> pa.Array:
         return self._vehicles.owners_of(table, rows)
@@ -225,6 +252,13 @@ class Bucket:
         self._registry.save()
         self.backlogs.save()
 
+    def spread_saving(self, now_ms: int, all_but_rows: bool) -> None:
+        """Rows are left for `save`, since most are drained before it comes."""
+        if all_but_rows:
+            self._saver.save(now_ms)
+        else:
+            self._saver.go_on_sealing()
+
     @property
     def aborted_revisions(self) -> list[tuple[int, int]]:
         return self._revisions.aborted
@@ -260,16 +294,6 @@ class Bucket:
     def _is_still_buffering(self, now_ms: int) -> bool:
         waited_ms = now_ms - self._ticked_ms
         return self.is_behind(now_ms) and self._buffer.may_wait(waited_ms, self._clock.newest_lag_ms())
-
-    def _open_rows_can_wait(self, now_ms: int) -> bool:
-        return self.is_behind(now_ms) and now_ms - self._open_rows_drained_ms < CATCH_UP_WAIT_MS
-
-    def _add_open_rows(self, now_ms: int) -> None:
-        self._open_rows_drained_ms = now_ms
-        slots = np.flatnonzero(self._vehicles.notes["unwritten"])
-        if len(slots) and any(map(self._outbox.wants, _OPEN_TABLES)):
-            self._outbox.add(self._rules.open_rows(self._vehicles.rule_state.take(slots)))
-            self._vehicles.mark_written()
 
 
 def _only(wanted: Mask, rows: pa.Table) -> pa.Table:

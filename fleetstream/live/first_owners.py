@@ -19,7 +19,7 @@ def give_first_owners(vehicles: Vehicles, log: FixLog, positions: Positions) -> 
     named = pa.concat_tables([log.recent.of(unnamed).select(columns), latest.select(columns)])
     named = named.filter(named["owner_id"].is_valid()).sort_by([("slot", "ascending"), ("time", "ascending")])
     named = named.filter(ends(changes(slots_in(named))))
-    vehicles.rule_state.owner[slots_in(named)] = named["owner_id"].to_numpy()
+    vehicles.give_owners(slots_in(named), named["owner_id"].to_numpy())
     log.give_first_owners()
     nobodys = latest.filter(~np.isin(slots_in(latest), slots_in(named))).select(
         columns

@@ -9,6 +9,7 @@ one from before the fix, which leads past them. The fixes since then stay where 
 """
 
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -18,9 +19,9 @@ import pyarrow as pa
 from fleetstream.live import state
 from fleetstream.live.fix_list import FixList, slots_in
 from fleetstream.live.pages import NO_PAGE, PageHeader, Pages
-from fleetstream.live.state import Store
+from fleetstream.live.state import Encoder, Store
 from fleetstream.live.vehicles import Vehicles
-from fleetstream.rules.arrays import FOREVER, NEVER, Ints, Mask, changes, grown, millis_of
+from fleetstream.rules.arrays import FOREVER, NEVER, Ints, Mask, changes, grown, millis_of, taken
 from fleetstream.rules.engine import Rules
 from fleetstream.rules.rule_state import RuleState
 from fleetstream.rules.spikes import is_unsettled
@@ -56,9 +57,15 @@ class Rewound:
         return np.not_equal(self.page, NO_PAGE)
 
 
+def _header(slots: Ints, snapshots: Snapshots, last_page: Ints, last_newest: Ints) -> PageHeader:
+    snapshots, last = snapshots.take(slots), (last_page[slots], last_newest[slots])
+    plain = state.rule_state_to_plain(snapshots.rule_state)
+    return PageHeader(plain, slots, snapshots.newest, snapshots.page, *last)
+
+
 class FixLog:
-    def __init__(self, store: Store, rules: Rules, vehicles: Vehicles) -> None:
-        self.pages, self._rules, self._vehicles = Pages(store), rules, vehicles
+    def __init__(self, store: Store, rules: Rules, vehicles: Vehicles, encoder: Encoder) -> None:
+        self.pages, self._rules, self._vehicles = Pages(store, encoder), rules, vehicles
         self.recent = FixList()
         self._snapshots = Snapshots(rules.start([]), np.empty(0, np.int64), np.empty(0, np.int64))
         # Each vehicle's last page, and its newest time when that was sealed.
@@ -137,21 +144,28 @@ class FixLog:
 
     def seal(self, held: pa.Table) -> None:
         """Afterwards each vehicle's snapshot is its rule state, and so need not be saved."""
-        fixes = self.recent.all().combine_chunks()
-        order = np.argsort(slots_in(fixes), kind="stable")
-        slot = slots_in(fixes)[order]
+        slot = slots_in(self.recent.all())
+        order = np.argsort(slot, kind="stable")
+        slot = slot[order]
         firsts = np.flatnonzero(changes(slot))
         fullness = firsts / _PAGE_FIXES + np.arange(len(firsts)) / _PAGE_VEHICLES
         bounds = np.append(np.flatnonzero(changes(fullness.astype(np.int64))), len(firsts)).tolist()
         starts, newest = np.append(firsts, len(slot)), self._vehicles.notes["newest"]
-        self._all_snapshots()
+
+        # The pages are made later, of what is here set aside for them.
+        past = self._all_snapshots(), self._last_page.copy(), self._last_newest.copy()
+        fixes = cache(self.recent.all().combine_chunks)
+
+        def page(slots: Ints, rows: Ints) -> tuple[PageHeader, pa.Table]:
+            return _header(slots, *past), taken(fixes(), rows)
+
         for first, end in pairwise(bounds):
             slots, rows = slot[firsts[first:end]], order[starts[first] : starts[end]]
-            page = self.pages.add(self._header(slots), fixes, rows, int(newest[slots[0]]))
-            self._last_page[slots] = page
+            witness = int(slots[0]), int(newest[slots[0]])
+            self._last_page[slots] = self.pages.add(partial(page, slots, rows), witness)
         self.pages.lend(self._borrowed)
         self._borrowed, self._newly_borrowed = set(), set()
-        self._take_snapshots(slot[firsts])
+        self._take_snapshots()
         self.recent = FixList()
         self.recent.add(held)
 
@@ -178,22 +192,22 @@ class FixLog:
         if everything:
             saved = {"pages": self._last_page[: len(self._vehicles)].tobytes()} | self.pages.to_plain()
         elif moved:
-            saved["anchors"] = self._header(np.unique(np.concatenate(moved))).to_plain()
+            slots = np.unique(np.concatenate(moved))
+            saved["anchors"] = _header(slots, self._snapshots, self._last_page, self._last_newest).to_plain()
             saved["borrowed"], self._newly_borrowed = list(self._newly_borrowed), set()
         if recent := self.recent.changes(everything):
             saved["recent"] = recent
         return saved or None
 
     def load(self, saved: dict[str, Any]) -> None:
-        snapshots = self._all_snapshots()
+        self._all_snapshots()
         if "pages" in saved:
-            slots = np.arange(len(self._vehicles))
-            self._last_page[slots] = np.frombuffer(saved["pages"], np.int64)
-            self._take_snapshots(slots)
+            self._last_page[: len(self._vehicles)] = np.frombuffer(saved["pages"], np.int64)
+            self._take_snapshots()
             self.pages.load(saved)
         if "anchors" in saved:
             header = PageHeader.from_plain(saved["anchors"])
-            snapshots.put(header.slots, self._snapshots_of(header))
+            self._snapshots.put(header.slots, self._snapshots_of(header))
             self._last_page[header.slots], self._last_newest[header.slots] = (
                 header.last_page,
                 header.last_newest,
@@ -201,11 +215,10 @@ class FixLog:
             self._borrowed.update(saved.get("borrowed", ()))
         self.recent.load(saved.get("recent", []))
 
-    def _take_snapshots(self, slots: Ints) -> None:
+    def _take_snapshots(self) -> None:
+        slots = np.arange(len(self._vehicles))
         newest = self._last_newest[slots] = self._vehicles.notes["newest"][slots]
-        self._snapshots.put(
-            slots, Snapshots(self._vehicles.rule_state.take(slots), newest, self._last_page[slots])
-        )
+        self._snapshots = Snapshots(self._vehicles.rule_state.take(slots), newest, self._last_page[slots])
 
     def _all_snapshots(self) -> Snapshots:
         """A new vehicle's snapshot is the start."""
@@ -225,13 +238,6 @@ class FixLog:
             self._last_page[slots], self._last_newest[slots] = no_page, never
             self._snapshot_count = count
         return self._snapshots
-
-    def _header(self, slots: Ints) -> PageHeader:
-        snapshots = self._snapshots.take(slots)
-        last = self._last_page[slots], self._last_newest[slots]
-        return PageHeader(
-            state.rule_state_to_plain(snapshots.rule_state), slots, snapshots.newest, snapshots.page, *last
-        )
 
     def _snapshots_of(self, header: PageHeader) -> Snapshots:
         return Snapshots(self._rule_state_of(header.rule_state), header.newest, header.snapshot_page)

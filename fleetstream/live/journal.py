@@ -1,6 +1,7 @@
 """A bucket's changes, in the order in which a restore applies them."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from typing import Any
 
 from fleetstream.live import state
@@ -15,10 +16,10 @@ class Journal:
     entries stand and are added to, so a checkpoint may be taken at any moment.
     """
 
-    def __init__(self, store: state.Store) -> None:
-        self._store = store
+    def __init__(self, store: state.Store, encoder: state.Encoder) -> None:
+        self._store, self._encoder = store, encoder
         self._length = 0
-        self._everything: object = None
+        self._everything: Future[bytes] | None = None
         self._since: list[bytes] = []
 
     def __len__(self) -> int:
@@ -40,10 +41,14 @@ class Journal:
             self._since.append(entry)
 
     def begin_compaction(self, everything: object) -> None:
-        self._everything = everything
+        self._everything = self._encoder.begin(lambda: everything)
+
+    def may_finish_at_once(self) -> bool:
+        return self._everything is not None and self._everything.done()
 
     def finish_compaction(self) -> None:
-        entries = [state.encode(self._everything), *self._since]
+        assert self._everything
+        entries = [self._everything.result(), *self._since]
         self._store.clear(_NAME)
         for entry in entries:
             self._store.append(_NAME, entry)

@@ -2,6 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
+from itertools import groupby
+from operator import itemgetter
 from typing import Protocol
 
 import pyarrow as pa
@@ -22,6 +24,10 @@ class Watcher(Protocol):
     def see(self, table: str, rows: pa.Table, retracted: bool) -> None: ...
 
 
+def _length(parts: list[tuple[pa.Table, bool]]) -> int:
+    return sum(len(table) for table, _ in parts)
+
+
 class Outbox:
     def __init__(
         self, store: Store, schemas: dict[str, pa.Schema], wanted: Collection[str], watcher: Watcher | None
@@ -34,11 +40,12 @@ class Outbox:
                 packed, retracted = state.decode(entry)
                 rows.append((unpack(packed, schemas[name]), retracted))
         self._saved = {name: len(rows) for name, rows in self._rows.items()}
+        self._lengths = {name: _length(rows) for name, rows in self._rows.items()}
         self.fence_events: list[tuple[pa.Table, bool]] = []  # since the caller last emptied it
         self.counts: Counter[str] = Counter()  # for the metrics, likewise
 
     def __len__(self) -> int:
-        return sum(len(table) for rows in self._rows.values() for table, _ in rows)
+        return sum(self._lengths.values())
 
     def has_any(self, names: Iterable[str]) -> bool:
         return any(map(self._rows.get, names))
@@ -50,9 +57,10 @@ class Outbox:
         for name, table in tables.items():
             if not len(table) or name not in self._schemas:
                 continue
-            rows = table.select(self._schemas[name].names)
+            rows = table if table.schema == self._schemas[name] else table.select(self._schemas[name].names)
             if name in self._rows:
                 self._rows[name].append((rows, retracted))
+                self._lengths[name] += len(rows)
             if self._watcher:
                 self._watcher.see(name, rows, retracted)
             if name == "fence_events":
@@ -74,6 +82,7 @@ class Outbox:
         for name, waiting in self._rows.items():
             kept = ((without(name, rows), retracted) for rows, retracted in waiting)
             self._rows[name] = [(rows, retracted) for rows, retracted in kept if len(rows)]
+            self._lengths[name] = _length(self._rows[name])
             if self._saved[name]:
                 self._store.clear(f"outbox:{name}")
                 self._saved[name] = 0
@@ -87,11 +96,12 @@ class Outbox:
             drained[name] = last_of_each_key(name, versioned(waiting, revision))
             if self._saved[name]:
                 self._store.clear(f"outbox:{name}")
-            self._rows[name], self._saved[name] = [], 0
+            self._rows[name], self._saved[name], self._lengths[name] = [], 0, 0
         return drained
 
     def save(self) -> None:
         for name, rows in self._rows.items():
-            for table, retracted in rows[self._saved[name] :]:
+            for retracted, alike in groupby(rows[self._saved[name] :], itemgetter(1)):
+                table = pa.concat_tables(table for table, _ in alike).combine_chunks()
                 self._store.append(f"outbox:{name}", state.encode((pack(table, compress=False), retracted)))
             self._saved[name] = len(rows)

@@ -1,6 +1,7 @@
 """What the live job hands to its sinks."""
 
 from dataclasses import dataclass, field
+from functools import cache
 
 import pyarrow as pa
 
@@ -130,8 +131,8 @@ class Present:
     """
 
     revision: int
-    positions: pa.Table = field(default_factory=POSITIONS.empty_table)
-    statuses: pa.Table = field(default_factory=STATUSES.empty_table)
-    silent: pa.Table = field(default_factory=SILENT.empty_table)
-    fences: pa.Table = field(default_factory=FENCE_STATES.empty_table)
-    erased: pa.Table = field(default_factory=ERASED.empty_table)
+    positions: pa.Table = field(default_factory=cache(POSITIONS.empty_table))
+    statuses: pa.Table = field(default_factory=cache(STATUSES.empty_table))
+    silent: pa.Table = field(default_factory=cache(SILENT.empty_table))
+    fences: pa.Table = field(default_factory=cache(FENCE_STATES.empty_table))
+    erased: pa.Table = field(default_factory=cache(ERASED.empty_table))

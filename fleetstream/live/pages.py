@@ -1,8 +1,9 @@
 """Sealed fixes in the store, and for how long each page is kept."""
 
 from collections.abc import Callable, Iterable
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, takewhile
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import pyarrow as pa
 from fleetstream.encoding.packing import pack, unpack
 from fleetstream.live import state
 from fleetstream.live.fix_list import SLOTTED, slots_in
-from fleetstream.live.state import Store
-from fleetstream.rules.arrays import Ints, Mask, millis_of, taken
+from fleetstream.live.state import Encoder, Store
+from fleetstream.rules.arrays import Ints, Mask, millis_of
 
 NO_PAGE = -1
 
@@ -40,19 +41,23 @@ class PageHeader:
         return cls(plain["carry"], slots, newest, page, *(last or (page, newest)))
 
 
+def _to_plain(header: PageHeader, fixes: pa.Table) -> dict[str, Any]:
+    return {"anchors": header.to_plain(), "fixes": pack(fixes, compress=False)}
+
+
 class Pages:
     """A page is current while a fix within the horizon could need it.
 
     After that its fixes stay for as long as a later page may have a snapshot from before them.
     """
 
-    def __init__(self, store: Store) -> None:
-        self._store = store
+    def __init__(self, store: Store, encoder: Encoder) -> None:
+        self._store, self._encoder = store, encoder
         self._next = 0
         # For each current page, a vehicle that may still need it, and that vehicle's newest time in it.
         self._witnesses: dict[int, tuple[int, int]] = {}
         self._last_borrower: dict[int, int] = {}
-        self._unwritten: dict[int, tuple[PageHeader, pa.Table, Ints]] = {}
+        self._unwritten: dict[int, Future[bytes]] = {}
         self._forgotten: list[int] = []
         # Not saved: an erasure that a crash cuts short begins again.
         self._dead_below: dict[int, int] = {}  # by slot, the first page that may still be of use to it
@@ -61,20 +66,21 @@ class Pages:
     def __len__(self) -> int:
         return len(self._witnesses)
 
-    def add(self, header: PageHeader, fixes: pa.Table, rows: Ints, first_newest: int) -> int:
-        """`first_newest` is the newest time of the first vehicle. The page waits for `write`."""
+    def add(self, make: Callable[[], tuple[PageHeader, pa.Table]], witness: tuple[int, int]) -> int:
+        """`witness` is one of its vehicles, with its newest time. The page waits to be written."""
         number, self._next = self._next, self._next + 1
-        self._unwritten[number] = header, fixes, rows
-        self._witnesses[number] = int(header.slots[0]), first_newest
+        self._unwritten[number] = self._encoder.begin(lambda: _to_plain(*make()))
+        self._witnesses[number] = witness
         return number
 
     def unwritten(self) -> int:
         return len(self._unwritten)
 
-    def write(self, count: int) -> None:
-        for number in list(islice(self._unwritten, count)):
-            header, fixes, rows = self._unwritten.pop(number)
-            self._put(number, header, taken(fixes, rows))
+    def write_ready(self, most: int) -> None:
+        self._write(islice(takewhile(lambda number: self._unwritten[number].done(), self._unwritten), most))
+
+    def write_all(self) -> None:
+        self._write(self._unwritten)
 
     def mark_dead(self, slots: Ints) -> None:
         """What the pages so far have of these vehicles."""
@@ -89,7 +95,8 @@ class Pages:
                 dead = [slot for slot, below in self._dead_below.items() if number < below]
                 if len(places := np.flatnonzero(np.isin(header.slots, dead))):
                     header = replace(header, rule_state=blanked(header.rule_state, places))
-                    self._put(number, header, fixes.filter(~np.isin(slots_in(fixes), dead)))
+                    alive = fixes.filter(~np.isin(slots_in(fixes), dead))
+                    self._store.put_page(number, state.encode(_to_plain(header, alive)))
         if not self._unswept:
             self._dead_below.clear()
         return len(self._unswept)
@@ -101,10 +108,11 @@ class Pages:
 
     def read(self, number: int) -> tuple[PageHeader, pa.Table] | None:
         if number in self._unwritten:
-            header, fixes, rows = self._unwritten[number]
-            return header, taken(fixes, rows)
-        is_kept = number in self._witnesses or number in self._last_borrower
-        if not (is_kept and (stored := self._store.page(number))):
+            stored: bytes | None = self._unwritten[number].result()
+        else:
+            is_kept = number in self._witnesses or number in self._last_borrower
+            stored = self._store.page(number) if is_kept else None
+        if not stored:
             return None
         page = state.decode(stored)
         return PageHeader.from_plain(page["anchors"]), unpack(page["fixes"], SLOTTED)
@@ -144,9 +152,9 @@ class Pages:
         self._next, self._witnesses = saved["next_page"], saved["witnesses"]
         self._last_borrower = saved.get("borrowers", {})
 
-    def _put(self, number: int, header: PageHeader, fixes: pa.Table) -> None:
-        page = {"anchors": header.to_plain(), "fixes": pack(fixes, compress=False)}
-        self._store.put_page(number, state.encode(page))
+    def _write(self, numbers: Iterable[int]) -> None:
+        for number in list(numbers):
+            self._store.put_page(number, self._unwritten.pop(number).result())
 
     def _newest_in(self, number: int) -> tuple[Ints, Ints]:
         """The page's vehicles, and their newest times when it was sealed. It may have only late fixes."""

@@ -10,57 +10,78 @@ from fleetstream.live.fix_list import slots_in
 from fleetstream.live.fix_log import FixLog
 from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules import schema
-from fleetstream.rules.arrays import NEVER, Ints, fixed_text_array, millis_of
+from fleetstream.rules.arrays import NEVER, Ints, fixed_text_array, millis_of, taken
 from fleetstream.rules.motion import STATE_NAMES
 
 _SLOTTED = pa.schema([*schema.LATEST, ("slot", pa.int64())])
-_SPARE_ROWS, _MOST_TABLES = 10_000, 500
+_SPARE_ROWS, _MOST_TABLES, _TABLES_TO_PICK_FROM = 10_000, 500, 30
 
 
 class Positions:
     def __init__(self, vehicles: Vehicles, log: FixLog) -> None:
         self._vehicles, self._log = vehicles, log
-        self._tables = [_SLOTTED.empty_table()]  # oldest first, so a vehicle's last row stands
-        self._rows = 0
-        self._unsaved: list[pa.Table] = []
+        self.unsaved: list[Ints] = []  # slots to save before the next seal
+        self._begin_with(_SLOTTED.empty_table())
 
-    def add(self, tables: list[pa.Table]) -> None:
-        self._tables += tables
-        self._unsaved += tables
-        self._rows += sum(map(len, tables))
-        if self._rows > 3 * len(self._vehicles) + _SPARE_ROWS or len(self._tables) > _MOST_TABLES:
+    def add(self, rows: pa.Table) -> None:
+        self._append(rows)
+        if self._ends[-1] > 3 * len(self._vehicles) + _SPARE_ROWS or len(self._tables) > _MOST_TABLES:
             self._compacted()
 
     def of(self, slots: Ints) -> pa.Table:
         """With their slots. A vehicle that has had no position is left out."""
-        known = self._compacted()
-        known = known.filter(np.isin(slots_in(known), slots))
+        known = self._known(slots)
         lacking = np.setdiff1d(slots, slots_in(known))
         lacking = lacking[self._vehicles.rule_state.last_fix["time"][lacking] != NEVER]
         if not len(lacking):
             return known
-        self.add([recovered := self._recovered(lacking)])
+        self.add(recovered := self._recovered(lacking))
+        self.unsaved.append(lacking)
         return pa.concat_tables([known, recovered])
 
     def take_out(self, erased: Erased) -> None:
         """Only before a seal."""
-        self._tables, self._unsaved = [erased.without("fixes", self._compacted())], []
+        self._begin_with(erased.without("fixes", self._compacted()))
 
     def changes(self, everything: bool = False) -> bytes | None:
-        unsaved, self._unsaved = [self._compacted()] if everything else self._unsaved, []
-        return pack(pa.concat_tables(unsaved), compress=False) if any(map(len, unsaved)) else None
+        unsaved, self.unsaved = self.unsaved, []
+        if not (everything or unsaved):
+            return None
+        rows = self._compacted() if everything else self._known(np.concatenate(unsaved))
+        return pack(rows, compress=False) if len(rows) else None
 
     def load(self, saved: bytes) -> None:
-        self.add([unpack(saved, _SLOTTED)])
-        self._unsaved = []
+        self.add(unpack(saved, _SLOTTED))
+
+    def _begin_with(self, rows: pa.Table) -> None:
+        self._tables: list[pa.Table] = []
+        self._ends = [0]  # rows are numbered through all the tables
+        self._row: Ints = np.full(0, -1)  # by slot
+        self._append(rows)
+
+    def _append(self, rows: pa.Table) -> None:
+        self._tables.append(rows)
+        self._ends.append(self._ends[-1] + len(rows))
+        np.maximum.at(self._row_of_each(), slots_in(rows), np.arange(*self._ends[-2:]))
+
+    def _row_of_each(self) -> Ints:
+        if len(self._row) < len(self._vehicles):
+            self._row = np.append(self._row, np.full(2 * len(self._vehicles) - len(self._row), -1))
+        return self._row
+
+    def _known(self, slots: Ints) -> pa.Table:
+        rows = np.unique(self._row_of_each()[slots])
+        rows = rows[rows >= 0]
+        table = np.searchsorted(self._ends, rows, "right") - 1
+        if len(numbers := np.unique(table).tolist()) > _TABLES_TO_PICK_FROM:
+            self._compacted()
+            return self._known(slots)
+        picked = (taken(self._tables[n], rows[table == n] - self._ends[n]) for n in numbers)
+        return pa.concat_tables([_SLOTTED.empty_table(), *picked])
 
     def _compacted(self) -> pa.Table:
         if len(self._tables) > 1:
-            rows = pa.concat_tables(self._tables)
-            last = np.full(len(self._vehicles), -1)
-            np.maximum.at(last, slots_in(rows), np.arange(len(rows)))
-            self._tables = [rows.take(last[last >= 0])]
-            self._rows = len(self._tables[0])
+            self._begin_with(taken(pa.concat_tables(self._tables), self._row[self._row >= 0]))
         return self._tables[0]
 
     def _recovered(self, slots: Ints) -> pa.Table:

@@ -8,16 +8,18 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 from fleetstream.errors import UserError
+from fleetstream.live import state
 from fleetstream.live.clock import StreamClock
 from fleetstream.live.fence_registry import FenceRegistry
 from fleetstream.live.fix_log import FixLog
 from fleetstream.live.journal import Journal
 from fleetstream.live.revisions import Revisions
 from fleetstream.live.settings import LiveSettings
-from fleetstream.live.state import Store
+from fleetstream.live.state import Encoder, Store
 from fleetstream.live.tracker import Tracker
 from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules.durations import millis
+from fleetstream.rules.settings import RuleSettings
 
 _SEAL_FIXES, _SEAL_FIXES_OF_MANY, _SEAL_ENTRIES, _SEAL_EVERY_MS = 50_000, 300_000, 2000, 600_000
 _PAGES_PER_SAVE = 4
@@ -44,10 +46,12 @@ class Saver:
         registry: FenceRegistry,
         revisions: Revisions,
         clock: StreamClock,
+        rules: RuleSettings,
+        encoder: Encoder,
         now_ms: int,
     ) -> None:
         """`parts` go by the names that they are stored under, in the order in which they are loaded."""
-        self._journal, self._parts, self._buckets = Journal(store), parts, settings.buckets
+        self._journal, self._parts, self._buckets = Journal(store, encoder), parts, settings.buckets
         self._vehicles, self._log, self._tracker, self._registry = vehicles, log, tracker, registry
         self._revisions, self._clock = revisions, clock
         self._horizon_ms = millis(settings.correction_horizon)
@@ -56,6 +60,8 @@ class Saver:
         self._seal_at_fullness = (bucket + 1) / settings.buckets
         self._saved_header: dict[str, Any] = {}
         self._must_seal = False
+        self._rules = rules
+        self.stored_rules: RuleSettings | None = None  # those that judged the fixes in the journal
 
     def restore(self, now_ms: int) -> bool:
         """Returns whether there was anything to restore."""
@@ -68,6 +74,8 @@ class Saver:
                 if name in entry:
                     part.load(entry[name])
             self._revisions.load(entry)
+            if "rules" in entry:
+                self.stored_rules = state.settings_from_plain(entry["rules"])
         return len(self._journal) > 0
 
     def seal(self, now_ms: int) -> None:
@@ -99,8 +107,15 @@ class Saver:
             if self._log.pages.unwritten() <= _PAGES_PER_SAVE:
                 self._finish_seal()
 
+    def go_on_sealing(self) -> None:
+        """Between saves that are far apart, so that each has little to write."""
+        if self._journal.is_compacting:
+            self._log.pages.write_ready(_PAGES_PER_SAVE)
+
     def _append_changes(self) -> None:
         changes, header = self._changes(), self._header()
+        if self.stored_rules is None:
+            changes |= self._plain_rules()
         if changes or header != self._saved_header:
             self._journal.append(changes | header)
             self._saved_header = header
@@ -120,22 +135,26 @@ class Saver:
             self._registry.forget_retired(clock_ms - 2 * self._horizon_ms)
         heard_since_ms = 0 if clock_ms is None else clock_ms - self._horizon_ms
         self._log.forget(self._horizon_ms, heard_since_ms, self._tracker.late.fixes.all())
-        self._journal.begin_compaction(self._changes(everything=True) | self._header())
+        self._journal.begin_compaction(self._changes(everything=True) | self._header() | self._plain_rules())
         self._sealed_ms, self._seal_at_fullness = now_ms, 1
 
     def _continue_seal(self, in_one_go: bool) -> None:
-        if self._log.pages.unwritten() and not in_one_go:
-            self._log.pages.write(_PAGES_PER_SAVE)
-        else:
+        if in_one_go or (not self._log.pages.unwritten() and self._journal.may_finish_at_once()):
             self._finish_seal()
+        else:
+            self._log.pages.write_ready(_PAGES_PER_SAVE)
 
     def _finish_seal(self) -> None:
-        self._log.pages.write(self._log.pages.unwritten())
+        self._log.pages.write_all()
         self._journal.finish_compaction()
         self._log.pages.delete_forgotten()
 
     def _changes(self, everything: bool = False) -> dict[str, Any]:
         return {name: changes for name, part in self._parts.items() if (changes := part.changes(everything))}
+
+    def _plain_rules(self) -> dict[str, Any]:
+        self.stored_rules = self._rules
+        return {"rules": state.settings_to_plain(self._rules)}
 
     def _header(self) -> dict[str, Any]:
         """What every entry has."""

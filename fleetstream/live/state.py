@@ -1,6 +1,8 @@
 """How a bucket's state is stored: versioned bytes, in lists and under keys."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor, Future
+from datetime import timedelta
 from functools import cache
 from typing import Any, Protocol
 
@@ -14,8 +16,9 @@ from fleetstream.rules.arrays import Column, Records
 from fleetstream.rules.engine import Rules
 from fleetstream.rules.fence_events import Visit
 from fleetstream.rules.rule_state import RuleState
+from fleetstream.rules.settings import RuleSettings
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _CODEC = pa.Codec("zstd", -1)
 
 
@@ -45,6 +48,21 @@ def encode(value: object) -> bytes:
     """Compressed here, since each byte of state is copied several times on its way through the JVM."""
     plain = msgspec.msgpack.encode(value)
     return msgspec.msgpack.encode((FORMAT_VERSION, (len(plain), memoryview(_CODEC.compress(plain)))))
+
+
+class Encoder:
+    """Encodes what is large on a thread, if it has one, so that fixes need not wait."""
+
+    def __init__(self, thread: Executor | None = None) -> None:
+        self._thread = thread
+
+    def begin(self, make: Callable[[], object]) -> Future[bytes]:
+        """Nothing that `make` reads may change afterwards."""
+        if self._thread:
+            return self._thread.submit(lambda: encode(make()))
+        done: Future[bytes] = Future()
+        done.set_result(encode(make()))
+        return done
 
 
 def decode(entry: bytes) -> Any:
@@ -98,6 +116,20 @@ def rule_state_from_plain(plain: dict[str, Any], rules: Rules) -> RuleState:
     if is_of_old_rules(plain):
         upgrade_rule_state(rule_state, _as_stored(plain["last_fix"])["ignition"], rules.settings)
     return rule_state
+
+
+def settings_to_plain(settings: RuleSettings) -> dict[str, Any]:
+    return {name: v.total_seconds() if isinstance(v, timedelta) else v for name, v in settings}
+
+
+def settings_from_plain(plain: dict[str, Any]) -> RuleSettings:
+    """One that has been added since has its default."""
+    values = {
+        name: timedelta(seconds=plain[name]) if isinstance(default, timedelta) else plain[name]
+        for name, default in RuleSettings()
+        if name in plain
+    }
+    return RuleSettings.model_validate(values)
 
 
 def is_of_old_rules(plain: dict[str, Any]) -> bool:

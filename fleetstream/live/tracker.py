@@ -27,9 +27,14 @@ from fleetstream.rules.duplicates import find_duplicates
 from fleetstream.rules.engine import Rules, Step, joined
 from fleetstream.rules.schema import LATEST
 from fleetstream.rules.screening import set_aside
-from fleetstream.rules.spikes import Hold, is_unsettled, may_overturn
+from fleetstream.rules.spikes import Hold, is_in_doubt, is_unsettled, may_overturn
 
 TOO_LATE = "too_late"
+
+
+def latest_with_slots(step: Step, slots: Ints) -> pa.Table:
+    latest = step.latest.select(LATEST.names)
+    return latest.append_column("slot", [slots[step.kept.vehicle[step.kept.last]]])
 
 
 class Tracker:
@@ -40,6 +45,7 @@ class Tracker:
         self._provisional, self._outbox = provisional, outbox
         self.held, self.late = HeldFixes(vehicles), LateFixes(vehicles)
         self._positions: list[pa.Table] = []
+        self._saved_in_full: list[Ints] = []
 
     def route(self, fixes: pa.Table, slot: Ints, horizon_ms: int, now_ms: int) -> Ints:
         """Sends each fix where the table above says. Returns the vehicles to correct at once."""
@@ -66,11 +72,17 @@ class Tracker:
         if len(slots := self.held.vehicles_due(held_before_ms)):
             self._run_rules([], slots, Hold.NOTHING, now_ms)
 
-    def commit(self, step: Step, slots: Ints, rows: Ints, now_ms: int) -> None:
-        """Makes the outcome of a step over `slots` the current state of the vehicles `slots[rows]`."""
+    def commit(self, step: Step, slots: Ints, rows: Ints, now_ms: int, is_plain: Mask | None = None) -> None:
+        """Makes the outcome of a step over `slots` the current state of the vehicles `slots[rows]`.
+
+        It is saved, but for those whose step `is_plain`: see rerun.py.
+        """
         notes, ours = self._vehicles.notes, slots[rows]
         rule_state = step.rule_state if len(rows) == len(slots) else step.rule_state.take(rows)
-        self._vehicles.rule_state.put(ours, rule_state)
+        self._vehicles.put_rule_state(ours, rule_state)
+        if len(to_save := rows if is_plain is None else rows[~is_plain]):
+            self._vehicles.save_rule_state(slots[to_save], step.rule_state.take(to_save))
+            self._saved_in_full.append(slots[to_save])
         self.held.hold(step.held, slots, ours, now_ms)  # before `newest` moves: it tells which fixes are new
         notes["newest"][slots] = step.distinct.newest(notes["newest"][slots])
         notes["unwritten"][ours] = True
@@ -79,22 +91,28 @@ class Tracker:
         self.note_positions(step, slots)
 
     def note_positions(self, step: Step, slots: Ints) -> None:
-        latest = step.latest.select(LATEST.names)
-        self._positions.append(latest.append_column("slot", [slots[step.kept.vehicle[step.kept.last]]]))
+        self._positions.append(latest_with_slots(step, slots))
 
     def take_positions(self) -> list[pa.Table]:
         """Those noted since the last call, oldest first, with their slots."""
         positions, self._positions = self._positions, []
         return positions
 
+    def take_saved_in_full(self) -> list[Ints]:
+        """The vehicles whose positions must be saved too, since a restore will not go back to their fixes."""
+        slots, self._saved_in_full = self._saved_in_full, []
+        return slots
+
     def _run_rules(self, fixes: list[pa.Table], slots: Ints, hold: Hold, now_ms: int) -> None:
-        if self.held.has(slots).any():
+        if (was_held := self.held.has(slots)).any():
             fixes = [*fixes, self.held.fixes.remove(slots)]
         before = self._vehicles.rule_state.take(slots)
         step = self._rules.advance(before, track_of(pa.concat_tables(fixes), slots), hold)
         rows = joined(step.tables, self._provisional.standing(slots, step.rule_state))
         self._outbox.replace(self._provisional.standing(slots, before), rows)
-        self.commit(step, slots, np.arange(len(slots)), now_ms)
+        is_plain = ~(was_held | is_in_doubt(before.judged) | is_in_doubt(step.rule_state.judged))
+        is_plain[step.held.vehicle] = False
+        self.commit(step, slots, np.arange(len(slots)), now_ms, is_plain)
 
     def _vehicles_that_may_overturn(self, fixes: pa.Table, slot: Ints, is_new: Mask) -> Ints:
         """Too few fixes agree on where they are, and a new one may show that the believed ones were wild."""

@@ -41,7 +41,7 @@ NOTES = _BLANK.dtype
 class Vehicles:
     """Arrays with a row for each vehicle. A vehicle's slot is its row, which it keeps for good.
 
-    Whoever changes a slot calls `touch`, so that it is saved.
+    Whoever changes a slot's notes or status calls `touch`, so that they are saved.
     """
 
     def __init__(self, rules: Rules) -> None:
@@ -49,7 +49,9 @@ class Vehicles:
         self._slots: dict[str, int] = {}
         self._notes: Records = np.zeros(0, NOTES)
         self._touched: list[Ints] = []
-        self._all_written = False
+        self._saved_count = 0
+        self._unsaved_states: list[tuple[Ints, RuleState]] = []
+        self._all_written = self._any_was_owned = False
         self.lacked_owners = False
         self.rule_state: RuleState = rules.start([])
         self.status: Column = np.empty(0, object)
@@ -70,10 +72,7 @@ class Vehicles:
         names = distinct.dictionary.to_numpy(zero_copy_only=False)
         slots = np.fromiter(map(self._slots.get, names, repeat(-1)), np.int64, len(names))
         if len(new := np.flatnonzero(slots < 0)):
-            added = slots[new] = np.arange(len(self), len(self) + len(new))
-            self._slots.update(zip(names[new], added.tolist(), strict=True))
-            self._set(added, self._rules.start(names[new]), _BLANK.repeat(len(new)), [None] * len(new))
-            self.touch(added)
+            slots[new] = self._add(names[new])
         slot: Ints = slots.take(distinct.indices.to_numpy())
         return slot
 
@@ -88,7 +87,7 @@ class Vehicles:
 
         if table in ("fence_changes", "erasures"):  # whose vehicles may be unknown
             return by_timeline(rows)
-        if 20 * len(rows) > len(self) and not (self._rules.decisions or self.rule_state.owner.any()):
+        if not (self._rules.decisions or self._any_was_owned):
             return pa.nulls(len(rows), pa.string())
         slot = self.slots_of(rows["vehicle_id"])
         owners, has_changed = self.rule_state.owner[slot], self.rule_state.tenures[slot].astype(bool)
@@ -109,6 +108,19 @@ class Vehicles:
             return as_decided([(NEVER, None)], assigned)
         return as_decided(self.rule_state.tenures[slot] or [(NEVER, self.rule_state.owner[slot])], assigned)
 
+    def put_rule_state(self, slots: Ints, rule_state: RuleState) -> None:
+        self.rule_state.put(slots, rule_state)
+        self._any_was_owned = self._any_was_owned or any(rule_state.owner) or any(rule_state.tenures)
+
+    def save_rule_state(self, slots: Ints, rule_state: RuleState) -> None:
+        """Without this, a rule state is saved only by the next seal."""
+        self._unsaved_states.append((slots, rule_state))
+
+    def give_owners(self, slots: Ints, owners: Column) -> None:
+        """Only before a seal."""
+        self.rule_state.owner[slots] = owners
+        self._any_was_owned |= bool(len(slots))
+
     def touch(self, slots: Ints) -> None:
         if len(slots):
             self._touched.append(slots)
@@ -120,34 +132,59 @@ class Vehicles:
 
     def changes(self, everything: bool = False) -> dict[str, Any] | None:
         """What changed since the last call, for `load`."""
-        touched, self._touched = self._touched, []
+        touched, self._touched, states, self._unsaved_states = self._touched, [], self._unsaved_states, []
         all_written, self._all_written = self._all_written, False
-        if not (touched or all_written or everything):
+        added, self._saved_count = self.rule_state.vehicle_ids[self._saved_count : len(self)], len(self)
+        if everything:
+            slots = np.arange(len(self))
+            return self._notes_of(slots, all_written) | {
+                "carry": state.rule_state_to_plain(self.rule_state.take(slots))
+            }
+        if not (touched or states or len(added) or all_written):
             return None
-        slots = np.arange(len(self)) if everything else np.unique(np.concatenate([np.arange(0), *touched]))
-        return {
-            "all_written": all_written,
-            "slots": slots.tobytes(),
-            "carry": state.rule_state_to_plain(self.rule_state.take(slots)),
-            "notes": state.records_to_plain(self._notes.take(slots)),
-            "status": self.status[slots].tolist(),
+        return self._notes_of(np.unique(np.concatenate([np.arange(0), *touched])), all_written) | {
+            "added": added.tolist(),
+            "carries": [
+                (slots.tobytes(), state.rule_state_to_plain(rule_state)) for slots, rule_state in states
+            ],
         }
 
     def load(self, saved: dict[str, Any]) -> None:
         if saved["all_written"]:
             self.notes["unwritten"] = False
         slots = np.frombuffer(saved["slots"], np.int64)
-        self._slots.update(zip(saved["carry"]["vehicle_ids"], slots.tolist(), strict=True))
-        rule_state = state.rule_state_from_plain(saved["carry"], self._rules)
         notes = state.records_from_plain(saved["notes"], _BLANK.repeat(len(slots)))
-        if state.is_of_old_rules(saved["carry"]):
-            notes["upgraded_at"] = notes["newest"]
-        self.lacked_owners |= state.lacks_owners(saved["carry"])
-        self._set(slots, rule_state, notes, saved["status"])
-
-    def _set(self, slots: Ints, rule_state: RuleState, notes: Records, status: list[str | None]) -> None:
-        self.rule_state, self._notes = self.rule_state.grown(len(self)), grown(self._notes, len(self))
-        self.status = grown(self.status, len(self))
-        self.rule_state.put(slots, rule_state)
+        if carry := saved.get("carry"):  # a seal's entry, or any from before format 5
+            self._add(np.array(carry["vehicle_ids"], object)[slots >= len(self)])
+            self._load_rule_state(slots, carry)
+            if state.is_of_old_rules(carry):
+                notes["upgraded_at"] = notes["newest"]
+            self.lacked_owners |= state.lacks_owners(carry)
+        else:
+            self._add(np.array(saved["added"], object))
+            for its_slots, plain in saved["carries"]:
+                self._load_rule_state(np.frombuffer(its_slots, np.int64), plain)
         put(self._notes, slots, notes)
-        self.status[slots] = status
+        self.status[slots], self._saved_count = saved["status"], len(self)
+
+    def _load_rule_state(self, slots: Ints, plain: dict[str, Any]) -> None:
+        self.put_rule_state(slots, state.rule_state_from_plain(plain, self._rules))
+
+    def _notes_of(self, slots: Ints, all_written: bool) -> dict[str, Any]:
+        return {
+            "all_written": all_written,
+            "slots": slots.tobytes(),
+            "notes": state.records_to_plain(self._notes.take(slots)),
+            "status": self.status[slots].tolist(),
+        }
+
+    def _add(self, names: Column) -> Ints:
+        slots = np.arange(len(self), len(self) + len(names))
+        if len(names):
+            self._slots.update(zip(names, slots.tolist(), strict=True))
+            self.rule_state, self._notes = self.rule_state.grown(len(self)), grown(self._notes, len(self))
+            self.status = grown(self.status, len(self))
+            self.rule_state.put(slots, self._rules.start(names))
+            put(self._notes, slots, _BLANK.repeat(len(names)))
+            self.status[slots] = None
+        return slots

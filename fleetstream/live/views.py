@@ -43,7 +43,9 @@ class Views:
 
     def news(self, now_ms: int) -> Present | None:
         """The positions, statuses and fences that changed since the last call."""
-        self._positions.add(latest := self._tracker.take_positions())
+        for rows in (latest := self._tracker.take_positions()):
+            self._positions.add(rows)
+        self._positions.unsaved += self._tracker.take_saved_in_full()
         revision, news = cache(lambda: self._revisions.next(now_ms)), {}
         if len(slots := self._just_erased):
             self._positions.take_out(self.erased)

@@ -20,7 +20,7 @@ from fleetstream.settings.brokers import Start, start_ms
 from fleetstream.settings.load import Settings
 from fleetstream.sources.brokers.batches import Channel
 
-_BATCH_WAIT_MS, _BATCH_BYTES = 150, 6_000_000
+_BATCH_WAITS_MS, _BATCH_BYTES = (100, 300), 6_000_000
 _SUBTASKS_PER_READER = 4
 _KAFKA_DEFAULTS = {
     "group.id": "fleetstream",
@@ -101,7 +101,7 @@ def _batched(env: StreamExecutionEnvironment, source: Any, uid: str, channel: Ch
     records = env._j_stream_execution_environment.fromSource(source, no_watermarks, uid).uid(uid)
     readers = _kafka_readers(env)
     batches = jvm.fleetstream.Batcher.of(
-        records.setParallelism(readers), int(channel), _BATCH_WAIT_MS, _BATCH_BYTES
+        records.setParallelism(readers), int(channel), *_BATCH_WAITS_MS, _BATCH_BYTES
     )
     return DataStream(batches.setParallelism(readers))
 

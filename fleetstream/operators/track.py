@@ -3,6 +3,8 @@
 import logging
 import time
 from collections import defaultdict
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -18,8 +20,10 @@ from fleetstream.health.problems import Problem, distinct
 from fleetstream.live import outputs
 from fleetstream.live.bucket import Bucket, BucketConfig
 from fleetstream.live.fence_registry import FenceChange
+from fleetstream.live.flushes import Flushes
 from fleetstream.live.inputs import KINDS
 from fleetstream.live.pace import CorrectionPace
+from fleetstream.live.state import Encoder
 from fleetstream.live.tracker import TOO_LATE
 from fleetstream.operators.buckets import bucket_of, flink_keys
 from fleetstream.operators.keyed_store import KeyedStore
@@ -28,7 +32,6 @@ from fleetstream.operators.progress import DeliveryOrProgress
 from fleetstream.operators.registry_watch import RegistryWatch
 from fleetstream.operators.worker import tune_worker
 from fleetstream.rules.durations import millis
-from fleetstream.rules.engine import Tables
 from fleetstream.rules.warm_up import warm_up
 from fleetstream.settings.load import Settings
 from fleetstream.settings.rulebook import Rulebook
@@ -46,7 +49,7 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 _TICK_MS = 1000
-_MOST_WAITING_ROWS = 300_000
+CHECKPOINT_NOTICE = b""
 
 
 def _now_ms() -> int:
@@ -57,12 +60,19 @@ class TrackBuckets(KeyedProcessFunction):
     """The buckets in memory are a cache. A restore makes a new instance, which loads them from state."""
 
     def __init__(
-        self, settings: Settings, rulebook: Rulebook, first_start_ms: int, own_files: OwnFiles
+        self,
+        settings: Settings,
+        rulebook: Rulebook,
+        first_start_ms: int,
+        own_files: OwnFiles,
+        hears_of_checkpoints: bool = False,
     ) -> None:
+        """One that does not hear of checkpoints saves after every batch."""
+        self._hears_of_checkpoints = hears_of_checkpoints
         self._own_files, self._reads_brokers = own_files, own_files.inbox is None
         self._settings, self._rulebook, self._first_start_ms = settings, rulebook, first_start_ms
         self._buckets: dict[int, Bucket] = {}
-        self._flushed_ms: dict[int, int] = {}
+        self._flushes: dict[int, Flushes] = {}
         self._paces: dict[int, CorrectionPace] = defaultdict(CorrectionPace)
         self._publisher: Publisher | None = None
         self._broker: KafkaWatch | None = None
@@ -75,6 +85,7 @@ class TrackBuckets(KeyedProcessFunction):
         with noticing_failure():
             warm_up()
             self._store = KeyedStore(runtime_context)
+            self._encoder = Encoder(ThreadPoolExecutor(1, "encoder"))
             self._destinations = Destinations(self._settings)
             if self._reads_brokers and (topic := self._settings.kafka.topic):
                 from fleetstream.sources.brokers.kafka_watch import KafkaWatch
@@ -114,8 +125,12 @@ class TrackBuckets(KeyedProcessFunction):
             self._registry.close()
 
     def process_element(self, element: tuple[int, bytes], ctx: KeyedProcessFunction.Context) -> None:
-        delivery = msgspec.msgpack.decode(element[1], type=DeliveryOrProgress)
         with noticing_failure():
+            if element[1] == CHECKPOINT_NOTICE:
+                if element[0] in self._buckets:
+                    self._buckets[element[0]].save(_now_ms())
+                return
+            delivery = msgspec.msgpack.decode(element[1], type=DeliveryOrProgress)
             bucket = self._bucket(element[0], ctx.timer_service())
             if delivery.progress:
                 self._readers[bucket.number].hear(delivery.progress)
@@ -130,11 +145,12 @@ class TrackBuckets(KeyedProcessFunction):
                 bucket.accept(kind, unpack(packed, KINDS[kind]), _now_ms(), may_wait=True)
             if delivery.flush:
                 bucket.settle(_now_ms())
-            all_tables = delivery.flush or bucket.waiting_rows() > _MOST_WAITING_ROWS
-            self._publish(bucket, all_tables, in_full=delivery.flush)
-            if delivery.flush:
+                self._flush(bucket)
                 self._destinations.wait_for_sinks(bucket, _now_ms())
-                bucket.save(_now_ms())
+            else:
+                is_overdue = self._flushes[bucket.number].is_overdue(bucket.waiting_rows())
+                self._publish(bucket, begins_flush=is_overdue, ends_flush=is_overdue)
+            self._save(bucket, is_tick=False)
 
     def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> tuple[()]:
         with noticing_failure():
@@ -149,11 +165,8 @@ class TrackBuckets(KeyedProcessFunction):
             if bucket.repair_is_due(_now_ms()):
                 self._flush(bucket)
                 bucket.repair(self._destinations.aborted_rows(bucket))
-            waited_ms = _now_ms() - self._flushed_ms[bucket.number]
-            is_due = waited_ms + _TICK_MS / 2 >= millis(self._settings.history.flush_interval)
-            if not is_due:  # the API tells by these whose a vehicle is
-                self._destinations.write_rows(bucket, bucket.drain(_now_ms(), ["owners"]))
-            self._publish(bucket, all_tables=is_due)
+            self._publish_at_tick(bucket, has_input=pace.has_input())
+            self._save(bucket, is_tick=True)
             self._destinations.tick(bucket, _now_ms())
             self._report(bucket)
         return ()  # PyFlink iterates over what a timer returns
@@ -170,6 +183,7 @@ class TrackBuckets(KeyedProcessFunction):
                 first_start_ms=self._first_start_ms,
                 file_fences=self._rulebook.fences,
                 watcher=self._publisher,
+                encoder=self._encoder,
             )
             rules = replace(self._rulebook, fences=()).rules()
             self._buckets[key] = Bucket(self._store, rules, config, _now_ms())
@@ -177,7 +191,8 @@ class TrackBuckets(KeyedProcessFunction):
             self._upkeep.add(self._buckets[key], config.owns)
             if number == 0:
                 self._offsets = Offsets(self._store)
-            self._flushed_ms[number] = _now_ms() - number * _TICK_MS  # so that buckets flush in turn
+            interval_ms = millis(self._settings.history.flush_interval) - _TICK_MS // 2
+            self._flushes[number] = Flushes(interval_ms, _now_ms() - number * _TICK_MS)  # they take turns
             self._set_tick(number, timers)
         return self._buckets[key]
 
@@ -194,20 +209,40 @@ class TrackBuckets(KeyedProcessFunction):
         offset = number * _TICK_MS // self._settings.live.buckets
         timers.register_processing_time_timer((_now_ms() - offset) // _TICK_MS * _TICK_MS + _TICK_MS + offset)
 
-    def _flush(self, bucket: Bucket) -> None:
-        self._publish(bucket, all_tables=True, in_full=True)
+    def _save(self, bucket: Bucket, is_tick: bool) -> None:
+        if self._hears_of_checkpoints:
+            bucket.spread_saving(_now_ms(), all_but_rows=is_tick)
+        else:
+            bucket.save(_now_ms())
 
-    def _publish(self, bucket: Bucket, all_tables: bool, in_full: bool = False) -> None:
-        present = bucket.views.news(_now_ms())
+    def _flush(self, bucket: Bucket) -> None:
+        self._publish(bucket, begins_flush=True, ends_flush=True, in_full=True)
+
+    def _publish_at_tick(self, bucket: Bucket, has_input: bool) -> None:
+        flushes = self._flushes[bucket.number]
+        if is_due := flushes.is_due(_now_ms()) or flushes.is_under_way:
+            in_turns = has_input and not (flushes.is_under_way or bucket.is_behind(_now_ms()))
+            self._publish(bucket, begins_flush=flushes.is_due(_now_ms()), ends_flush=not in_turns)
+        if not is_due:  # the API tells by these whose a vehicle is
+            self._destinations.write_rows(bucket, bucket.drain(_now_ms(), ["owners"]), may_hold_events=True)
+            self._publish(bucket)
+
+    def _publish(
+        self, bucket: Bucket, begins_flush: bool = False, ends_flush: bool = False, in_full: bool = False
+    ) -> None:
+        present, flushes = bucket.views.news(_now_ms()), self._flushes[bucket.number]
         in_redis = self._destinations.write_present(bucket, present) if present else None
         self._tell_subscribers(bucket, in_redis)
-        if all_tables:
-            self._flushed_ms[bucket.number] = _now_ms()
-            self._write_rows(bucket, bucket.drain(_now_ms(), outputs.ROWS, in_full), in_redis)
-        elif self._destinations.raises_alerts and bucket.has_rows_of(outputs.EVENTS):
-            self._write_rows(bucket, bucket.drain(_now_ms(), ("owners", *outputs.EVENTS)), in_redis)
+        if self._destinations.raises_alerts and bucket.has_rows_of(outputs.EVENTS) and not ends_flush:
+            self._write_rows(bucket, outputs.EVENTS, may_hold_events=True)
+        if begins_flush:
+            bucket.add_open_rows(_now_ms(), in_full)
+            self._tell_subscribers(bucket, in_redis)  # of the open minutes and transitions
+            takes_turns = flushes.begin(_now_ms(), bucket.waiting_rows())
+        if flushes.is_under_way and (ends_flush or not begins_flush or not takes_turns):
+            names = flushes.next_tables(all_that_are_left=ends_flush)
+            self._write_rows(bucket, names, may_hold_events=flushes.is_under_way)
         self._destinations.advance(bucket, _now_ms())
-        bucket.save(_now_ms())
 
     def _tell_subscribers(self, bucket: Bucket, in_redis: Written | None) -> None:
         if self._publisher:
@@ -227,9 +262,9 @@ class TrackBuckets(KeyedProcessFunction):
         of_kinesis = (problem for readers in self._readers.copy().values() for problem in readers.problems())
         return distinct([*sink_problems(self._destinations), *of_kafka, *of_kinesis])
 
-    def _write_rows(self, bucket: Bucket, rows: Tables, in_redis: Written | None) -> None:
-        self._tell_subscribers(bucket, in_redis)  # of the open minutes and transitions
-        self._destinations.write_rows(bucket, rows)
+    def _write_rows(self, bucket: Bucket, names: Sequence[str], may_hold_events: bool) -> None:
+        rows = bucket.drain_as_they_are(_now_ms(), ("owners", *names))
+        self._destinations.write_rows(bucket, rows, may_hold_events)
         if "rejected" in rows and (count := _too_late(rows["rejected"])):
             _log.warning(
                 "%d fixes came after the correction horizon; `fleetstream backfill` takes them in", count

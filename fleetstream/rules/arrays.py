@@ -1,5 +1,6 @@
 """Small tools for numpy columns, and their conversion to and from Arrow."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,14 @@ def ends(starts: Mask) -> Mask:
     return last
 
 
+def sizes(starts: Ints, end: int) -> Ints:
+    """Of groups that follow each other, from their first rows."""
+    counts = np.empty(len(starts), np.int64)
+    counts[:-1], counts[-1:] = starts[1:], end
+    counts -= starts
+    return counts
+
+
 def order_by(group: Ints, time: Ints) -> Ints:
     """The order by group, which is not negative, and then by time. Ties come in any order."""
     if len(time):
@@ -51,17 +60,23 @@ def expand(starts: Ints, counts: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) + (starts - (np.cumsum(counts) - counts))[owner]
 
 
-def put(target: Column, rows: Ints, values: Column) -> None:
+def put(target: Column, rows: Ints | slice, values: Column) -> None:
     """`target[rows] = values`, but copying records whole, which is many times faster than by field."""
     if target.dtype.names:
-        whole = np.dtype((np.void, target.dtype.itemsize))
-        target, values = target.view(whole), values.view(whole)
+        target, values = target.view(whole := _whole(target.itemsize)), values.view(whole)
     target[rows] = values
 
 
 def copied(records: Records) -> Records:
     """Whole, as in `put`."""
-    return records.take(np.arange(len(records)))
+    if not records.dtype.names:
+        return records.copy()
+    return records.view(_whole(records.itemsize)).copy().view(records.dtype)
+
+
+@cache
+def _whole(size: int) -> np.dtype[np.void]:
+    return np.dtype((np.void, size))
 
 
 def blank(**fields: tuple[DTypeLike, object]) -> Records:
@@ -75,7 +90,7 @@ def grown(values: Column, size: int) -> Column:
     if size <= len(values):
         return values
     longer = np.zeros(max(size, 2 * len(values)), values.dtype)
-    put(longer, np.arange(len(values)), values)
+    put(longer, slice(len(values)), values)
     return longer
 
 
@@ -98,6 +113,9 @@ def reals_of(column: pa.ChunkedArray) -> Reals:
 
 
 def millis_of(column: pa.ChunkedArray, null: int = NEVER) -> Ints:
+    if isinstance(column, pa.ChunkedArray) and column.num_chunks == 1 and not column.null_count:
+        as_they_are: Ints = column.chunk(0).view(pa.int64()).to_numpy()
+        return as_they_are
     numbers = column.cast(pa.int64())
     values: Ints = (numbers.fill_null(null) if column.null_count else numbers).to_numpy()
     return values

@@ -1,6 +1,7 @@
 """All the rules in their order. Replay, the live job and backfill each call this and nothing else."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -37,6 +38,7 @@ from fleetstream.rules.vehicle_events import VehicleEvents
 from fleetstream.rules.visits import cut_visits, end_visits, follow_visits
 
 Tables = dict[str, pa.Table]
+_NONE_REJECTED: dict[tuple[str, ...], pa.Table] = {}  # by the columns of the input
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,15 @@ class Rules:
         self.fences = FenceSet(settings) if fences is None else fences
         self._minutes = Minutes([*BUILT_IN, *metrics])
         self.schemas = schema.TABLES | {"minutes": self._minutes.schema}
+        self._no_rows = {name: its_own.empty_table() for name, its_own in self.schemas.items()}
+
+    def with_settings(self, settings: RuleSettings) -> "Rules":
+        """A copy, with the same fences, metrics and decisions."""
+        other = copy(self)
+        other.settings, other.limits, other.fences = settings, Limits.of(settings), FenceSet(settings)
+        other.fences.epoch = self.fences.epoch
+        other.fences.restore(*sorted(self.fences.versions(), key=lambda version: version.number))
+        return other
 
     def start(self, vehicle_ids: Sequence[str] | Column) -> RuleState:
         """The rule state of vehicles that have sent nothing yet."""
@@ -120,10 +131,7 @@ class Rules:
         else:
             motion, tables = self._follow(rule_state, before.last_fix, owned, kept[~waits])
         tables["owners"] = ownership.rows(judged)
-        unused = set_aside_unused(track.where(redundant | ~(is_fix | waits)))
-        tables["rejected"] = pa.concat_tables(
-            [unused, set_aside(track.where(spike & ~waits).rows(), "spike")]
-        )
+        tables["rejected"] = _rejected(track, redundant | ~(is_fix | waits), spike & ~waits)
         return Step(rule_state, motion, tables, track.where(~redundant), track.where(waits & ~redundant))
 
     def open_rows(self, rule_state: RuleState) -> Tables:
@@ -230,12 +238,16 @@ class Rules:
         }
 
     def _rows(self, rule_state: RuleState, *groups: Groups) -> Tables:
-        vehicle_ids, (span, minute, run, segment) = pa.array(rule_state.vehicle_ids, pa.string()), groups
+        vehicle_ids = pa.array(rule_state.vehicle_ids, pa.string())
+        makers = {
+            "spans": spans.span_rows,
+            "minutes": self._minutes.rows,
+            "transitions": transitions.transition_rows,
+            "segments": segment_rows,
+        }
         return {
-            "spans": spans.span_rows(span, vehicle_ids),
-            "minutes": self._minutes.rows(minute, vehicle_ids),
-            "transitions": transitions.transition_rows(run, vehicle_ids),
-            "segments": segment_rows(segment, vehicle_ids),
+            name: make(its_own, vehicle_ids) if len(its_own) else self._no_rows[name]
+            for (name, make), its_own in zip(makers.items(), groups, strict=True)
         }
 
     def _fence_events(self, rule_state: RuleState, motion: Motion) -> tuple[pa.Table, tuple[Ints, Ints]]:
@@ -255,6 +267,16 @@ class Rules:
 def joined(*parts: Tables) -> Tables:
     names = {name: None for tables in parts for name in tables}
     return {name: pa.concat_tables([tables[name] for tables in parts if name in tables]) for name in names}
+
+
+def _rejected(track: Track, unused: Mask, spike: Mask) -> pa.Table:
+    if unused.any() or spike.any():
+        return pa.concat_tables(
+            [set_aside_unused(track.where(unused)), set_aside(track.where(spike).rows(), "spike")]
+        )
+    if (names := tuple(track.table.schema.names)) not in _NONE_REJECTED:
+        _NONE_REJECTED[names] = set_aside(track.table.schema.empty_table(), "")
+    return _NONE_REJECTED[names]
 
 
 def _epochs(track: Track) -> Ints:

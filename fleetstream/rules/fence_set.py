@@ -190,6 +190,8 @@ class FenceSet:
 
     def own_fences(self, track: Track, epoch: Ints, vehicle_ids: Column) -> tuple[Ints, Ints]:
         """Pairs each fix with the fences made for its vehicle. Other vehicles' fences cost nothing."""
+        if not self.has_own_fences() and self._retired.keys() <= {None}:
+            return np.arange(0), np.arange(0)
         first = np.flatnonzero(track.first)
         vehicles: list[int] = []
         slots: list[int] = []

@@ -46,13 +46,17 @@ class Shapes:
 
     def hold(self, slot: Ints, lat: Reals, lon: Reals) -> Mask:
         """Inside or on the edge."""
-        outline = self.outline
-        lon = nearest_turn(lon, outline["lon"][slot])
-        inside: Mask = (lat >= outline["south"][slot]) & (lat <= outline["north"][slot])
-        inside &= (lon >= outline["west"][slot]) & (lon <= outline["east"][slot])
+        outline = self.outline.take(slot)
+        lon = nearest_turn(lon, outline["lon"])
+        inside: Mask = (lat >= outline["south"]) & (lat <= outline["north"])
+        inside &= (lon >= outline["west"]) & (lon <= outline["east"])
         circles, polygons = self._by_kind(slot, inside)
-        inside[circles] = self._beyond_circle_m(slot[circles], lat[circles], lon[circles]) <= 0
-        inside[polygons] = shapely.intersects_xy(self._polygons[slot[polygons]], lon[polygons], lat[polygons])
+        if len(circles):
+            inside[circles] = self._beyond_circle_m(slot[circles], lat[circles], lon[circles]) <= 0
+        if len(polygons):
+            inside[polygons] = shapely.intersects_xy(
+                self._polygons[slot[polygons]], lon[polygons], lat[polygons]
+            )
         return inside
 
     def hold_surely(self, slot: Ints, lat: Reals, lon: Reals, blur_m: Reals) -> Mask:

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from fleetstream.rules import arcs, ids
-from fleetstream.rules.arrays import NEVER, Column, Ints, Mask, Reals, Records, blank
+from fleetstream.rules.arrays import NEVER, Column, Ints, Mask, Reals, Records, blank, sizes
 from fleetstream.rules.limits import Limits
 from fleetstream.rules.places import IDLING, NO_STATE, STATIONARY, Steps, follow_places
 from fleetstream.rules.points import Points
@@ -144,4 +144,4 @@ def _span_ids(track: Track, starts_span: Mask, vehicle_ids: Column, last_fix: Re
     vehicles, times = vehicle_ids[track.vehicle[starts_span]], track.time[starts_span].tolist()
     if times:
         names[starts_span[heads]] = ids.span_ids(vehicles, times)
-    return np.repeat(names, np.diff(heads, append=len(track)))
+    return names if len(heads) == len(track) else np.repeat(names, sizes(heads, len(track)))

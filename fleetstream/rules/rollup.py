@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import DTypeLike
 
-from fleetstream.rules.arrays import Column, Ints, Mask, Records, changes, ends, put
+from fleetstream.rules.arrays import Column, Ints, Mask, Records, changes, ends, put, sizes
 from fleetstream.rules.track import Track
 
 How = Literal["first", "last", "sum", "min", "max"]
@@ -27,6 +27,9 @@ class Groups:
     def where(self, keep: Mask) -> "Groups":
         return Groups(self.vehicle[keep], self.values.compress(keep))
 
+    def __len__(self) -> int:
+        return len(self.vehicle)
+
 
 def open_groups(carried: Records) -> Groups:
     return Groups(np.arange(len(carried)), carried).where(carried["fixes"] > 0)
@@ -41,8 +44,10 @@ class Rollup:
 
     def add(self, carried: Records, track: Track, opens: Mask, columns: Mapping[str, Column]) -> Groups:
         """Returns the groups that closed, and updates `carried`. `opens` marks each group's first fix."""
+        if len(track) == len(carried) and track.first.all():
+            return self._add_one_each(carried, opens, columns)
         begin = np.flatnonzero(opens | track.first)
-        size = np.diff(begin, append=len(track))
+        size = sizes(begin, len(track))
         vehicle = track.vehicle[begin]
         goes_on = np.flatnonzero(~opens[begin])
         earlier = carried.take(vehicle[goes_on])
@@ -70,10 +75,28 @@ class Rollup:
         put(carried, vehicle[stays_open], groups.compress(stays_open))
         return closed
 
+    def _add_one_each(self, carried: Records, opens: Mask, columns: Mapping[str, Column]) -> Groups:
+        """As in most live batches of a large fleet. It needs no sorting, and few copies."""
+        fresh = opens.nonzero()[0]
+        interrupted = fresh[carried["fixes"][fresh] > 0]
+        closed = Groups(interrupted, carried.take(interrupted))
+        carried["fixes"] += 1
+        carried["fixes"][fresh] = 1
+        for name, how in self._how.items():
+            kept, values = carried[name], columns[name]
+            if how == "last":
+                kept[:] = values
+                continue
+            if how != "first":
+                _UFUNCS[how](kept, values, out=kept)
+            if len(fresh):
+                kept[fresh] = values[fresh]
+        return closed
+
 
 def _merged(earlier: Groups, later: Groups) -> Groups:
-    if not len(earlier.vehicle):
-        return later
+    if not len(earlier) or not len(later):
+        return earlier if len(earlier) else later
     vehicle = np.concatenate([earlier.vehicle, later.vehicle])
     values = np.frombuffer(earlier.values.tobytes() + later.values.tobytes(), later.values.dtype)
     order = np.argsort(vehicle, kind="stable")

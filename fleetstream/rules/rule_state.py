@@ -1,11 +1,9 @@
 """All that the rules remember of a vehicle from one batch to the next."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
-from fleetstream.rules.arrays import Column, Ints, Records, grown, put
+from fleetstream.rules.arrays import Column, Ints, Records, copied, grown, put
 
 
 @dataclass(frozen=True)
@@ -33,17 +31,17 @@ class RuleState:
         return len(self.vehicle_ids)
 
     def columns(self) -> dict[str, Column]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return dict(vars(self))
 
     def take(self, rows: Ints) -> Self:
-        return type(self)(*(column.take(rows) for column in self.columns().values()))
+        return type(self)(*[column.take(rows) for column in vars(self).values()])
 
     def grown(self, size: int) -> Self:
         return type(self)(*(grown(column, size) for column in self.columns().values()))
 
     def copy(self) -> Self:
-        return self.take(np.arange(len(self)))
+        return type(self)(*map(copied, vars(self).values()))
 
     def put(self, rows: Ints, other: Self) -> None:
-        for mine, theirs in zip(self.columns().values(), other.columns().values(), strict=True):
+        for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
             put(mine, rows, theirs)

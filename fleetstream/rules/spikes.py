@@ -66,8 +66,14 @@ def find_spikes(track: Track, judged: Records, hold: Column, limits: Limits) -> 
 
 def is_unsettled(judged: Records) -> Mask:
     """Later fixes may overturn a verdict that has been given."""
-    unsettled: Mask = judged["jumped"] | (judged["doubt_until"] != NEVER) | (judged["opening"] > 0)
+    unsettled: Mask = is_in_doubt(judged) | (judged["opening"] > 0)
     return unsettled
+
+
+def is_in_doubt(judged: Records) -> Mask:
+    """A jump or a leap was judged without the fixes that would make it certain."""
+    in_doubt: Mask = judged["jumped"] | (judged["doubt_until"] != NEVER)
+    return in_doubt
 
 
 def may_overturn(track: Track, judged: Records, limits: Limits) -> Mask:

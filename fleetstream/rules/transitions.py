@@ -49,9 +49,13 @@ def follow_runs(carried: Records, motion: Motion) -> Groups:
     motion.add_confirmed_top(carried["max_speed"])
     closed = ROLLUP.add(carried, track, motion.starts_span | (motion.state != motion.state_before), columns)
 
+    if not len(closed):
+        return closed
+
     # A state lasts until the span's next fix, which is the first of the next run.
     newest = ends(changes(closed.vehicle))
-    next_time, next_span = np.roll(closed["time"], -1), np.roll(closed["span_id"], -1)
+    following = np.minimum(np.arange(1, len(closed) + 1), len(closed) - 1)
+    next_time, next_span = closed["time"][following], closed["span_id"][following]
     next_time[newest] = carried["time"][closed.vehicle[newest]]
     next_span[newest] = carried["span_id"][closed.vehicle[newest]]
     np.copyto(closed["end_time"], next_time, where=next_span == closed["span_id"])

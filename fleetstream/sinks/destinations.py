@@ -4,28 +4,22 @@ import logging
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import wait
-from functools import partial
 
 import pyarrow as pa
 
-from fleetstream.clients.retry import until_done
 from fleetstream.errors import UserError
 from fleetstream.live import outputs
 from fleetstream.live.bucket import Bucket
-from fleetstream.live.repair import REPAIRED
-from fleetstream.live.rows import revision_of
 from fleetstream.rules.engine import Tables
 from fleetstream.settings.load import Settings
 from fleetstream.sinks.configured import backlog_key, checkable_sinks, history_sinks, live_stores, row_sinks
 from fleetstream.sinks.contract import Refusal
+from fleetstream.sinks.history import HistorySink
 from fleetstream.sinks.log_feed import QUICK_S, LogFeed, time_of
 from fleetstream.sinks.refusals import rejected_rows
 from fleetstream.sinks.sink_thread import SinkThread, Written
 from fleetstream.sinks.view_feed import ViewFeed, ViewWriter
-from fleetstream.stores.history.compaction import Compactor
 from fleetstream.stores.history.folder import HistoryFolder
-from fleetstream.stores.history.reader import aborted_rows
-from fleetstream.stores.history.writer import write_rows
 
 _log = logging.getLogger(__name__)
 _FLUSH_WAIT_S = 2.0
@@ -36,8 +30,7 @@ class Destinations:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, path = settings, settings.history.path
-        self._history = HistoryFolder(path, settings.aws) if path else None
-        self._compactor: Compactor | None = None
+        self._history = HistorySink(HistoryFolder(path, settings.aws)) if path else None
         self._view_writers = [ViewWriter(store) for store in live_stores(settings)]
         self._sinks = [(sink, SinkThread(sink.name, sink.prepare)) for sink in row_sinks(settings)]
         self.threads = [writer.thread for writer in self._view_writers] + [t for _, t in self._sinks]
@@ -52,6 +45,8 @@ class Destinations:
 
     def add(self, bucket: Bucket) -> None:
         settings, backlogs = self._settings, bucket.backlogs
+        if self._history:
+            self._history.add(bucket.number, settings.live.buckets)
         for extent in backlogs.drop_all_but([backlog_key(sink) for sink, _ in self._sinks]):
             _log.warning(
                 "the sink that was %s is no longer in the settings, so its backlog is dropped; "
@@ -75,15 +70,12 @@ class Destinations:
     def first_store_is_behind(self) -> bool:
         return any(feeds[0].is_behind() for feeds in self.view_feeds.copy().values() if feeds)
 
-    def write_rows(self, bucket: Bucket, rows: Tables) -> None:
+    def write_rows(self, bucket: Bucket, rows: Tables, may_hold_events: bool = False) -> None:
         """History comes first, so that after a crash it tells what the other sinks may have been given."""
-        if not rows:
-            return
         if self._history:
-            self._compactor = self._compactor or Compactor(self._history)
-            for table, date in until_done("the history", partial(write_rows, self._history, rows), OSError):
-                self._compactor.watch(table, date, revision_of(rows) % outputs.WRITERS)
-        wait(filter(None, [feed.offer(rows) for feed in self.log_feeds[bucket.number]]), QUICK_S)
+            self._history.write(bucket.number, rows, may_hold_events)
+        if rows:
+            wait(filter(None, [feed.offer(rows) for feed in self.log_feeds[bucket.number]]), QUICK_S)
 
     def advance(self, bucket: Bucket, now_ms: int) -> None:
         """After each write, and before the bucket is saved. What a sink refused becomes rejected rows."""
@@ -122,18 +114,14 @@ class Destinations:
             self.advance(bucket, now_ms)
 
     def aborted_rows(self, bucket: Bucket) -> Mapping[str, pa.Table]:
-        if not self._history:
-            return {}
-        read = partial(aborted_rows, self._history, writer=bucket.number, aborted=bucket.aborted_revisions)
-        found = {table: until_done("the history", partial(read, table), OSError) for table in REPAIRED}
-        return {table: rows for table, rows in found.items() if rows is not None}
+        return self._history.aborted_rows(bucket.number, bucket.aborted_revisions) if self._history else {}
 
     def close(self) -> None:
         deadline = time.monotonic() + _FLUSH_WAIT_S
         for thread in self.threads:
             thread.close(deadline)
-        if self._compactor:
-            self._compactor.close()
+        if self._history:
+            self._history.close()
 
 
 def prepare_sinks(settings: Settings, warn: Callable[[str], None] | None = None) -> None:

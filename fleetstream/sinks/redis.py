@@ -4,6 +4,7 @@ from functools import cached_property, partial
 from itertools import chain
 
 import msgspec
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -14,6 +15,7 @@ from fleetstream.errors import UserError
 from fleetstream.live.outputs import OFFLINE, Present
 from fleetstream.live.settings import LiveSettings
 from fleetstream.rules import durations
+from fleetstream.rules.arrays import millis_of, taken
 from fleetstream.settings.stores import RedisSettings
 from fleetstream.sinks.contract import Refusal
 from fleetstream.stores.raw import raw_json
@@ -83,7 +85,8 @@ class RedisStore:
             ]
             until_done(self.name, partial(self._nodes.run, forgetting))
         if len(rows := present.positions):
-            rows = rows.sort_by("time")  # Redis then walks the same path through the TTLs each time
+            # In order of time, Redis walks the same path through the TTLs for each.
+            rows = taken(rows, np.argsort(millis_of(rows["time"]), kind="stable"))
             self._run(
                 "positions",
                 id=rows["vehicle_id"],

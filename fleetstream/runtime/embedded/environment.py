@@ -24,6 +24,7 @@ def embedded_flink(
     """For the jobs that never end. Once in a process's life."""
     with launched_flink(scratch, log, ["fleetstream.jobs.live", "fleetstream.jobs.fanout"]) as flink:
         flink.connect()
+        flink.wait_for_sole_use()
         yield new_environment(scratch, parallelism, options)
 
 

@@ -53,6 +53,7 @@ KEEP_FREED_MEMORY = {
     "MALLOC_TRIM_THRESHOLD_": "256000000",
     "MALLOC_TOP_PAD_": "64000000",
     "ARROW_DEFAULT_MEMORY_POOL": "system",
+    "NUMPY_MADVISE_HUGEPAGE": "0",  # in a virtual machine, a fresh huge page may take milliseconds
 }
 _JAVA_OPTIONS = (
     "-Xmx1g -XX:+UseSerialGC -XX:-UsePerfData",
@@ -85,7 +86,8 @@ class Launched:
         self._jvm = _start_jvm(self.scratch, self.log)
         # At once, since the JVM gives up after 10 s alone and a command may plan for longer.
         self._connected = Future[None]()
-        Thread(target=self._connect, name="gateway", daemon=True).start()
+        self._connecting = Thread(target=self._connect, name="gateway", daemon=True)
+        self._connecting.start()
 
     def connect(self) -> None:
         """Waits for the JVM. From then on PyFlink uses it."""
@@ -94,6 +96,10 @@ class Launched:
         del os.environ["PYFLINK_GATEWAY_PORT"]  # here, where nobody is going through the variables
         if self._fork_server:
             wake(self._fork_server)
+
+    def wait_for_sole_use(self) -> None:
+        """Before adding a jar. Only one of the JVM's threads gets it, and two callers would swap theirs."""
+        self._connecting.join()
 
     def _connect(self) -> None:
         try:

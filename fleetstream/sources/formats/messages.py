@@ -1,12 +1,15 @@
 """Records from a broker, an HTTP body or the lines of a file, as readings."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from operator import attrgetter
+from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import msgspec
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fleetstream.rules.schema import READING
 from fleetstream.settings.input import InputSettings
@@ -62,12 +65,12 @@ def decode(records: pa.BinaryArray, settings: InputSettings, registry: Registry 
 
 
 def decode_with(records: pa.BinaryArray, reader: RecordReader, times: TimeReader) -> pa.Table:
-    fixes: list[_OwnFix] = []
     points: list[Point] = []
     point_records: list[int] = []
     is_own = np.ones(len(records), bool)
-    plain = reader.reads_own_format_plainly
-    for index, record in enumerate(records.to_numpy(zero_copy_only=False).tolist()):
+    plain, texts = reader.reads_own_format_plainly, records.to_numpy(zero_copy_only=False).tolist()
+    fixes = _leading_own_fixes(records, texts) if plain else []
+    for index, record in enumerate(texts[len(fixes) :], len(fixes)):
         record = record or b""
         if plain and len(record) <= limits.RECORD_BYTES:
             try:
@@ -94,6 +97,15 @@ def decode_with(records: pa.BinaryArray, reader: RecordReader, times: TimeReader
     return both.take(np.argsort(both["position"].to_numpy(), kind="stable"))
 
 
+def _leading_own_fixes(records: pa.BinaryArray, texts: list[bytes]) -> list[_OwnFix]:
+    """With no Python for each. Mostly they are all that there is."""
+    fixes: list[_OwnFix] = []
+    if not records.null_count and (pc.max(pc.binary_length(records)).as_py() or 0) <= limits.RECORD_BYTES:
+        with suppress(msgspec.DecodeError, ValueError):
+            deque(map(fixes.append, map(_decode_own, texts)), 0)
+    return fixes
+
+
 def _own_columns(fixes: Sequence[_OwnFix], times: TimeReader) -> dict[str, pa.Array]:
     columns = {}
     for name, found in _fields(fixes):
@@ -116,7 +128,9 @@ def _point_columns(points: Sequence[Point], times: TimeReader) -> dict[str, pa.A
 
 def _fields(rows: Sequence[msgspec.Struct]) -> Iterator[tuple[str, list[Any]]]:
     """Each field that any of the rows has a value for."""
-    for name in rows[0].__struct_fields__:
-        found = list(map(attrgetter(name), rows))
+    names = rows[0].__struct_fields__
+    values = list(chain.from_iterable(map(msgspec.structs.astuple, rows)))
+    for nth, name in enumerate(names):
+        found = values[nth :: len(names)]
         if found[0] is not None or found.count(None) < len(found):
             yield name, found

@@ -70,6 +70,10 @@ class HistoryFolder:
             self._root = path.removeprefix("s3://").rstrip("/")
             self._fs = fs.S3FileSystem(region=aws.region, endpoint_override=aws.endpoint_url)
 
+    @property
+    def local_path(self) -> Path | None:
+        return Path(self._root) if self._local else None
+
     def check_format(self, create: bool) -> None:
         marker = f"{self._root}/format.json"
         try:

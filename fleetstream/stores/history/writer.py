@@ -22,13 +22,12 @@ def days_of(table: str, rows: pa.Table) -> Ints:
 
 
 def write_rows(folder: HistoryFolder, tables: Mapping[str, pa.Table]) -> list[tuple[str, str]]:
-    """All rows of a table have one revision. Returns the table and date of each file written."""
+    """Rows come in the order of their revisions. Returns the table and date of each file written."""
     written = []
     for name, rows in tables.items():
-        day, revision = days_of(name, rows), rows["revision"][0].as_py()
-        days = np.unique(day).tolist()
+        days = np.unique(day := days_of(name, rows)).tolist()
         for one in days:
-            date = date_of(one * DAY_MS)
-            folder.write(name, date, revision, revision, rows if len(days) == 1 else rows.filter(day == one))
+            date, its_own = date_of(one * DAY_MS), rows if len(days) == 1 else rows.filter(day == one)
+            folder.write(name, date, its_own["revision"][0].as_py(), its_own["revision"][-1].as_py(), its_own)
             written.append((name, date))
     return written
