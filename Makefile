@@ -24,7 +24,7 @@ quick: lint
 
 bench: .venv/.dev
 	$(BIN)/python -m testbed.install
-	for part in replay live_rate kinesis_rate live_latency mqtt outage geo history reports map subscriptions scheduler accuracy; do \
+	for part in replay live_rate kinesis_rate live_latency days mqtt outage geo history reports map subscriptions scheduler accuracy; do \
 		$(BIN)/python -m benchmarks.$$part || exit 1; done
 
 lint: .venv/.dev

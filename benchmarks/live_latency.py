@@ -3,12 +3,14 @@
 import argparse
 import json
 import time
+from itertools import product
 
 import numpy as np
 import pyarrow as pa
 from confluent_kafka import Consumer
 
 from benchmarks import inputs
+from benchmarks.against import add_against, versions
 from benchmarks.live_rig import Rig, with_messages
 from benchmarks.peers.per_fix import millis
 from benchmarks.results import print_head, print_row
@@ -101,40 +103,43 @@ def with_fences(settings, folder, fleet, load):
     return settings | {"fences.file": folder / "fences.geojson", "kafka.events_topic": load.events_topic}
 
 
+def measure(rig, case, label, fleet, fixes, options):
+    folder, load = rig.new_run(), Load(rig, fixes)
+    settings = rig.settings(load.topic, folder)
+    if case == "held":
+        with rig.job(folder, settings):
+            load.report(label, options.high, options.seconds)
+    elif case == "fences":
+        with rig.job(folder, with_fences(settings, folder, fleet, load)):
+            load.report(label, options.low, options.seconds)
+    else:
+        arguments = [f"-D{name}={value}" for name, value in _AS_ON_MANAGED_FLINK.items()]
+        variables = environment(with_fences(settings, folder, fleet, load))
+        with (
+            FlinkCluster(folder / "flink") as cluster,
+            cluster.running(*arguments, "--pyModule", "fleetstream", "run", environment=variables),
+        ):
+            load.report(label, options.low, options.seconds)
+
+
 def main():
-    cases = ["fences", "managed", "held"]
+    cases = {"fences": "with fences", "managed": "the same at Managed Flink's settings", "held": "no fences"}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--low", type=int, default=5000, help="the rate with fences")
     parser.add_argument("--high", type=int, default=30_000, help="the rate to hold")
     parser.add_argument("--seconds", type=int, default=60)
     parser.add_argument("--runs", type=int, default=2)
     parser.add_argument("--only", choices=cases, nargs="+", default=cases)
+    add_against(parser)
     options = parser.parse_args()
     fleet, count = inputs.fleet_of(100_000), options.high * options.seconds + np.prod(_WARM_UP) + 1
     fixes = with_messages(inputs.clean_fixes(fleet, count))
     delays = "To Redis: p50, p99, s", "To a fence event: p50, p99, s", "To Redis in the last 10 s: p50"
     print_head("Job", "Fixes/s", *delays, "Cores used")
-    with Rig() as rig:
-        for case in options.only * options.runs:
-            folder, load = rig.new_run(), Load(rig, fixes)
-            settings = rig.settings(load.topic, folder)
-            if case == "held":
-                with rig.job(folder, settings):
-                    load.report("no fences", options.high, options.seconds)
-            elif case == "fences":
-                with rig.job(folder, with_fences(settings, folder, fleet, load)):
-                    load.report("with fences", options.low, options.seconds)
-            else:
-                arguments = [
-                    *(f"-D{name}={value}" for name, value in _AS_ON_MANAGED_FLINK.items()),
-                    "--pyModule",
-                ]
-                variables = environment(with_fences(settings, folder, fleet, load))
-                with (
-                    FlinkCluster(folder / "flink") as cluster,
-                    cluster.running(*arguments, "fleetstream", "run", environment=variables),
-                ):
-                    load.report("the same at Managed Flink's settings", options.low, options.seconds)
+    with versions(options.against) as codes, Rig() as rig:
+        for run, case in product(range(options.runs), options.only):
+            for code in codes.in_turns(run):
+                measure(rig, case, codes.label(cases[case], code), fleet, fixes, options)
 
 
 if __name__ == "__main__":

@@ -7,11 +7,13 @@ import subprocess
 import time
 from collections import defaultdict
 from functools import partial
+from itertools import product
 
 import duckdb
 import numpy as np
 
 from benchmarks import inputs
+from benchmarks.against import TODAY, add_against, versions
 from benchmarks.live_rig import Rig
 from benchmarks.peer_setup import PEER_PYTHON, PEERS, install_peers
 from benchmarks.results import check_agreement, print_head, print_row, spread, totals_of_peer
@@ -51,9 +53,9 @@ def in_redis(rig):
     return len(times), sum(times)
 
 
-def run_ours(rig, topic, total, quiet_s=0):
+def run_ours(rig, topic, total, quiet_s=0, settings=()):
     folder = rig.new_run()
-    with rig.job(folder, rig.settings(topic, folder)):
+    with rig.job(folder, rig.settings(topic, folder) | dict(settings)):
         rate = rate_of(rig, rig.fixes_done, total, lambda: rig.counted("corrections"), quiet_s)
         time.sleep(12)  # for the history's last flush
     newest = "row_number() OVER (PARTITION BY vehicle_id, time ORDER BY revision DESC) = 1 AND NOT retracted"
@@ -96,23 +98,28 @@ def run_quix(rig, topic, total):
 def beside_quix(rig, count):
     install_peers()
     topic = rig.filled_topic(inputs.clean_fixes(inputs.fleet_of(100_000), count))
-    return True, {
+    return {
         "fleetstream, 100,000 vehicles": (run_ours, topic),
         "Quix Streams, the same": (run_quix, topic),
     }
 
 
-def by_fleet_size(rig, count):
-    fixes = {
-        f"{size:,} vehicles": inputs.clean_fixes(inputs.fleet_of(size), count) for size in (10_000, 1_000_000)
+def of_a_million(rig, count):
+    return {
+        "1M vehicles": (run_ours, rig.filled_topic(inputs.clean_fixes(inputs.fleet_of(1_000_000), count)))
     }
-    return False, {name: (run_ours, rig.filled_topic(rows)) for name, rows in fixes.items()}
+
+
+def with_polygons(rig, count):
+    fixes = inputs.clean_fixes(inputs.fleet_of(10_000), count)
+    lots = {"fences.file": inputs.write_lots(fixes, rig.root / "lots.geojson")}
+    return {"10,000 vehicles, 50,000 polygons": (partial(run_ours, settings=lots), rig.filled_topic(fixes))}
 
 
 def with_late_fixes(rig, count):
     fixes = inputs.clean_fixes(inputs.fleet_of(2000), count)
     hours = np.ptp(millis_of(fixes["time"])) / 3_600_000
-    return True, {
+    return {
         f"2,000 vehicles for {hours:.1f} hours, in order": (run_ours, rig.filled_topic(fixes)),
         "the same, 5% late by up to an hour": (
             partial(run_ours, quiet_s=15),
@@ -122,23 +129,27 @@ def with_late_fixes(rig, count):
 
 
 def main():
-    pairs = {"quix": beside_quix, "fleet": by_fleet_size, "late": with_late_fixes}
+    groups = {
+        "quix": beside_quix,
+        "polygons": with_polygons,
+        "million": of_a_million,
+        "late": with_late_fixes,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=2)
     parser.add_argument("--fixes", type=int, default=3_000_000)
-    parser.add_argument("--only", choices=pairs)
+    parser.add_argument("--only", choices=groups, nargs="+", default=groups)
+    add_against(parser)
     options = parser.parse_args()
-    print_head("Case", "Fixes/s", "Over the first of its pair", f"CPU for a fix, µs: {', '.join(_PARTS)}")
-    with Rig() as rig:
-        for pair in [options.only] if options.only else pairs:
-            (must_agree, cases), rates, results = pairs[pair](rig, options.fixes), defaultdict(list), []
-            for _ in range(options.runs):
-                for name, (run, topic) in cases.items():
+    print_head("Case", "Fixes/s", "Over the first of its group", f"CPU for a fix, µs: {', '.join(_PARTS)}")
+    with versions(options.against) as codes, Rig() as rig:
+        for group in options.only:
+            cases, rates, results = groups[group](rig, options.fixes), defaultdict(list), {}
+            for nth, (name, (run, topic)) in product(range(options.runs), cases.items()):
+                for code in [TODAY] if run is run_quix else codes.in_turns(nth):
                     rate, result = run(rig, topic, options.fixes)
-                    rates[name].append(rate)
-                    results.append(result)
-                    if must_agree:
-                        check_agreement(name, result, results[0])
+                    rates[codes.label(name, code)].append(rate)
+                    check_agreement(name, result, results.setdefault(code, result))  # the rules may differ
             print_rates(rates)
 
 

@@ -21,6 +21,10 @@ from testbed.redis import RedisServer
 
 
 class Rig(ExitStack):
+    def __init__(self, transactional=False):
+        super().__init__()
+        self._transactional = transactional
+
     def __enter__(self):
         self.root = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.kafka, self.server = self.enter_context(KafkaServer()), self.enter_context(RedisServer())
@@ -35,7 +39,10 @@ class Rig(ExitStack):
             "queue.buffering.max.messages": 0,
             "partitioner": "murmur2_random",
         }
+        options |= {"transactional.id": "rig"} if self._transactional else {}
         self.producer = Producer({"bootstrap.servers": self.kafka.bootstrap_servers} | options)
+        if self._transactional:
+            self.producer.init_transactions(60)
         self._numbers = count()
         return self
 

@@ -10,11 +10,14 @@ import tempfile
 import time
 from collections import defaultdict
 from contextlib import suppress
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import psutil
 
 from benchmarks import inputs
+from benchmarks.against import TODAY, add_against, versions
 from benchmarks.peer_setup import CLASSPATH, PEER_PYTHON, PEERS, install_peers
 from benchmarks.results import (
     check_agreement,
@@ -30,6 +33,15 @@ from testbed.install import OWN_PYTHON, bare_python
 from testbed.process import free_port
 
 OURS, PYFLINK = "fleetstream", "PyFlink, a call per fix"
+NO_FLINK = "Our own code with no Flink"
+PEER_NAMES = {
+    "loop": "A plain Python loop",
+    "bytewax": "Bytewax, one process",
+    "bytewax2": "Bytewax, two processes",
+    "java": "Java Flink, a call per fix",
+    "pyflink": PYFLINK,
+    "no-flink": NO_FLINK,
+}
 _PYFLINK_FIXES = 300_000
 
 
@@ -68,44 +80,39 @@ def run_peer(name, source, out):
         "Java Flink, a call per fix": [
             ["java", "-XX:+UseSerialGC", *opens, "-cp", CLASSPATH, "InJavaFlink", source, out]
         ],
+        NO_FLINK: [[sys.executable, "-m", "benchmarks.without_flink", source, out]],
     }
-    return measure(commands[name], out)[0]
+    return measure(commands[name], out, KEEP_FREED_MEMORY if name == NO_FLINK else ())[0]
 
 
-def side_by_side(fixes, folder, runs):
+def side_by_side(fixes, folder, runs, codes, peers):
     install_peers()
     whole, out = inputs.write_csv(fixes, folder / "whole.csv"), folder / "out"
     part, tiny = (inputs.write_csv(fixes[:n], folder / f"{n}.csv") for n in (_PYFLINK_FIXES, 10))
     replay(part, out)
     of_part, rates = totals_of_replay(out), defaultdict(list)
-    for _ in range(runs):
-        rates[OURS].append(len(fixes) / replay(whole, out)[0])
-        expected = totals_of_replay(out)
-        for name in (
-            "A plain Python loop",
-            "Bytewax, one process",
-            "Bytewax, two processes",
-            "Java Flink, a call per fix",
-        ):
-            rates[name].append(len(fixes) / run_peer(name, whole, out))
-            check_agreement(name, totals_of_peer(out), expected)
-        start_up = run_peer(PYFLINK, tiny, out)  # which would weigh too much on so small an input
-        rates[PYFLINK].append(_PYFLINK_FIXES / (run_peer(PYFLINK, part, out) - start_up))
-        check_agreement(PYFLINK, totals_of_peer(out), of_part)
-        seconds, _ = measure(
-            [[sys.executable, "-m", "benchmarks.without_flink", whole, out]], out, KEEP_FREED_MEMORY
-        )
-        rates["Our own code with no Flink"].append(len(fixes) / seconds)
-        check_agreement("without Flink", totals_of_replay(out), expected)
+    for run in range(runs):
+        totals = {}
+        for code in codes.in_turns(run):
+            rates[codes.label(OURS, code)].append(len(fixes) / replay(whole, out)[0])
+            totals[code] = totals_of_replay(out)
+        for name in map(PEER_NAMES.get, peers):
+            if name == PYFLINK:
+                start_up = run_peer(name, tiny, out)  # which would weigh too much on so small an input
+                rates[name].append(_PYFLINK_FIXES / (run_peer(name, part, out) - start_up))
+            else:
+                rates[name].append(len(fixes) / run_peer(name, whole, out))
+            found = totals_of_replay(out) if name == NO_FLINK else totals_of_peer(out)
+            check_agreement(name, found, of_part if name == PYFLINK else totals[TODAY])
+    ours = statistics.median(rates[codes.label(OURS, TODAY)])
     print_head("Contender", "Fixes/s", "fleetstream's rate over it")
     for name, values in rates.items():
-        print_row(name, spread(values), f"{statistics.median(rates[OURS]) / statistics.median(values):.2f}")
+        print_row(name, spread(values), f"{ours / statistics.median(values):.2f}")
 
 
-def other_inputs(fixes, folder, runs):
+def other_inputs(fixes, folder, runs, codes):
     count, whole = len(fixes), inputs.write_csv(fixes, folder / "whole.csv")
     cases = {
-        "1,000 fixes": (1000, inputs.write_csv(fixes[:1000], folder / "small.csv")),
         f"{count // 10:,} fixes": (
             count // 10,
             inputs.write_csv(fixes[: count // 10], folder / "tenth.csv"),
@@ -124,29 +131,46 @@ def other_inputs(fixes, folder, runs):
             inputs.write_csv(inputs.with_one_busy_vehicle(fixes), folder / "busy.csv"),
         ),
     }
+    time_each(cases, folder, runs, codes)
+
+
+def small_input(fixes, folder, runs, codes):
+    time_each(
+        {"1,000 fixes": (1000, inputs.write_csv(fixes[:1000], folder / "small.csv"))}, folder, runs, codes
+    )
+
+
+def time_each(cases, folder, runs, codes):
     measured = defaultdict(list)
-    for _ in range(runs):
-        for name, (_, source, *more) in cases.items():
-            measured[name].append(replay(source, folder / "out", *more))
+    for run, (name, (size, source, *more)) in product(range(runs), cases.items()):
+        for code in codes.in_turns(run):
+            measured[codes.label(name, code), size].append(replay(source, folder / "out", *more))
     print_head("Input", "Seconds", "Fixes/s", "Peak memory of all processes, GB")
-    for name, (size, *_) in cases.items():
-        seconds, peaks = zip(*measured[name], strict=True)
+    for (name, size), its_runs in measured.items():
+        seconds, peaks = zip(*its_runs, strict=True)
         print_row(
             name, spread(seconds, 1), f"{size / statistics.median(seconds):,.0f}", f"{max(peaks) / 1e9:.2f}"
         )
 
 
 def main():
-    parts = {"peers": side_by_side, "inputs": other_inputs}
+    names = ["peers", "small", "inputs"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--fixes", type=int, default=10_000_000)
-    parser.add_argument("--only", choices=parts)
+    parser.add_argument("--only", choices=names, nargs="+", default=names)
+    parser.add_argument("--peers", choices=PEER_NAMES, nargs="*", default=PEER_NAMES)
+    add_against(parser)
     options = parser.parse_args()
+    parts = {
+        "peers": partial(side_by_side, peers=options.peers),
+        "small": small_input,
+        "inputs": other_inputs,
+    }
     fixes = inputs.clean_fixes(inputs.fleet_of(5000), options.fixes)
-    with tempfile.TemporaryDirectory() as folder:
-        for name in [options.only] if options.only else parts:
-            parts[name](fixes, Path(folder), options.runs)
+    with versions(options.against) as codes, tempfile.TemporaryDirectory() as folder:
+        for name in options.only:
+            parts[name](fixes, Path(folder), options.runs, codes)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ import uvloop
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed
 
+from benchmarks.against import add_against, versions
 from testbed.command import Running
 from testbed.process import free_port
 
@@ -154,6 +155,18 @@ def report(received, sent, args):
     print(f"{received.missed:,} told as missed")
 
 
+def run_once(port, args):
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        arguments = "up", "--dir", Path(folder, "fleet"), "--port", port, "--grpc-port", 0
+        with Running(Path(folder, "log"), *arguments, settings={"api_key": KEY}) as up:
+            up.wait_for("Ready")
+            try:
+                uvloop.run(measure(port, up, args))
+            finally:
+                log = Path(folder, "fleet", "flink.log").read_text().splitlines()
+                print(*(line for line in log if "websockets" in line), sep="\n")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--connections", type=int, default=2000)
@@ -164,21 +177,19 @@ def main():
         "--scattered", action="store_true", help="an owner's fixes come in different requests"
     )
     parser.add_argument("--by-device", action="store_true", help="name each vehicle: one row a frame")
-    args, port = parser.parse_args(), free_port()
+    parser.add_argument("--runs", type=int, default=3)
+    add_against(parser)
+    args = parser.parse_args()
     if args.rows % args.connections or args.connections % args.watchers:
         parser.error("--rows must be a multiple of --connections, and that of --watchers")
     resource.setrlimit(
         resource.RLIMIT_NOFILE, (args.connections + 1000, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
     )
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        arguments = "up", "--dir", Path(folder, "fleet"), "--port", port, "--grpc-port", 0
-        with Running(Path(folder, "log"), *arguments, settings={"api_key": KEY}) as up:
-            up.wait_for("Ready")
-            try:
-                uvloop.run(measure(port, up, args))
-            finally:
-                log = Path(folder, "fleet", "flink.log").read_text().splitlines()
-                print(*(line for line in log if "websockets" in line), sep="\n")
+    with versions(args.against) as codes:
+        for run in range(args.runs):
+            for code in codes.in_turns(run):
+                print(f"\n{codes.label(f'Run {run + 1}', code)}")
+                run_once(free_port(), args)
 
 
 if __name__ == "__main__":

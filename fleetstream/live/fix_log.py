@@ -188,6 +188,7 @@ class FixLog:
     def changes(self, everything: bool = False) -> dict[str, Any] | None:
         """`everything` is asked for only right after `seal`."""
         moved, self._moved = self._moved, []
+        self._all_snapshots()  # of new vehicles, a few at a time and not all at the seal
         saved: dict[str, Any] = {}
         if everything:
             saved = {"pages": self._last_page[: len(self._vehicles)].tobytes()} | self.pages.to_plain()

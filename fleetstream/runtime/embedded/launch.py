@@ -49,8 +49,9 @@ appender.file.strategy.max = 2
 """
 # Each batch makes and frees large arrays. Handing their pages back to the system costs a fault on each.
 KEEP_FREED_MEMORY = {
-    "MALLOC_MMAP_THRESHOLD_": "33000000",
-    "MALLOC_TRIM_THRESHOLD_": "256000000",
+    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_ARENA_MAX": "1",  # Beam gives each bundle to another thread
+    "MALLOC_TRIM_THRESHOLD_": "1000000000",
     "MALLOC_TOP_PAD_": "64000000",
     "ARROW_DEFAULT_MEMORY_POOL": "system",
     "NUMPY_MADVISE_HUGEPAGE": "0",  # in a virtual machine, a fresh huge page may take milliseconds

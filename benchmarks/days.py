@@ -1,0 +1,108 @@
+"""Days of a fleet through the live job, at full speed: what levels off, and what a fix takes up."""
+
+import argparse
+import time
+from pathlib import Path
+
+import pyarrow as pa
+
+from benchmarks import inputs
+from benchmarks.live_rig import Rig, memory_gb, with_messages
+from benchmarks.results import print_head, print_row
+from fleetstream.live.outputs import ROWS
+from fleetstream.settings.stores import AwsSettings
+from fleetstream.simulation.fleet import first_rows
+from fleetstream.stores.history.folder import HistoryFolder, uncovered
+
+_STEP_HOURS, _HORIZON_HOURS, _CHECKPOINT_S = 6, 24, 10
+
+
+def in_steps(tables, rows):
+    """Tables of exactly so many rows."""
+    parts = []
+    for table in tables:
+        parts.append(table)
+        while sum(map(len, parts)) >= rows:
+            gathered = pa.concat_tables(parts)
+            yield gathered[:rows]
+            parts = [gathered[rows:]]
+
+
+def take_in(rig, topic, fixes):
+    """Returns the rate. The fixes are sent first, in one transaction, so the job has the cores to itself."""
+    total = rig.counted("fixes") + len(fixes)
+    rig.producer.begin_transaction()
+    for start in range(0, len(fixes), 200_000):
+        rig.send(topic, with_messages(fixes[start : start + 200_000]))
+        rig.producer.flush()
+    rig.producer.commit_transaction()
+    began = time.monotonic()
+    while rig.counted("fixes") < total:
+        time.sleep(0.1)
+    return len(fixes) / (time.monotonic() - began)
+
+
+def checkpoint_bytes(state):
+    """Of all that is kept for the last checkpoint."""
+    return sum(map(size_of, Path(state, "checkpoints").rglob("*")))
+
+
+def size_of(file):
+    try:
+        return file.stat().st_size if file.is_file() else 0
+    except FileNotFoundError:  # a newer checkpoint has replaced it
+        return 0
+
+
+def history_files(path):
+    """By table. Those that have been merged, and wait to be deleted, are left out."""
+    folder = HistoryFolder(str(path), AwsSettings())
+    return {
+        table: [file for date in folder.dates(table) for file in uncovered(folder.files(table, date))]
+        for table in ROWS
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=int, default=3)
+    parser.add_argument("--vehicles", type=int, default=1000)
+    parser.add_argument("--every", type=int, default=30, help="seconds between a vehicle's fixes")
+    options = parser.parse_args()
+    in_an_hour = options.vehicles * 3600 // options.every
+    total = in_an_hour * 24 * options.days
+    arrivals = first_rows(inputs.fleet_of(options.vehicles, options.every).arrivals(), total)
+    print_head("Hours", "Fixes/s", "Memory, GB", "Checkpoint, MB", "History files", "History, MB")
+    with Rig(transactional=True) as rig:
+        folder, topic, checkpoints = rig.new_run(), rig.new_topic(), []
+        with rig.job(folder, rig.settings(topic, folder)) as job:
+            for step, fixes in enumerate(in_steps(arrivals, in_an_hour * _STEP_HOURS), 1):
+                rate = take_in(rig, topic, fixes)
+                time.sleep(_CHECKPOINT_S + 1)
+                tables = history_files(folder / "history")
+                sizes = [file.size for files in tables.values() for file in files]
+                checkpoints.append(checkpoint_bytes(folder / "state"))
+                cells = (
+                    f"{memory_gb(job):.2f}",
+                    f"{checkpoints[-1] / 1e6:,.0f}",
+                    len(sizes),
+                    f"{sum(sizes) / 1e6:,.0f}",
+                )
+                print_row(step * _STEP_HOURS, f"{rate:,.0f}", *cells)
+            in_redis = rig.redis.info("memory")["used_memory_dataset"]
+
+    largest = max(checkpoints[_HORIZON_HOURS // _STEP_HOURS :] or checkpoints)
+    print_head("Store", "Bytes")
+    print_row(
+        "State at its largest, for each fix within the horizon",
+        f"{largest / in_an_hour / _HORIZON_HOURS:.0f}",
+    )
+    print_row("History, for each fix", f"{sum(sizes) / total:.0f}")
+    for table, files in tables.items():
+        if (each := sum(file.size for file in files) / total) >= 0.5:
+            print_row(f"of which `{table}`", f"{each:.0f}")
+    print_row("Redis, for each vehicle", f"{in_redis / options.vehicles:.0f}")
+
+
+if __name__ == "__main__":
+    main()
