@@ -113,8 +113,6 @@ def _own_stores(settings: Settings, state: StateDir, running: ExitStack) -> dict
     if not settings.redis.url:
         own["redis.url"] = running.enter_context(embedded_redis(state.path / "redis"))
         state.note_processes()
-    if "flush_interval" not in settings.history.model_fields_set:
-        own["history.flush_interval"] = "1s"  # so that the API has the last seconds
     return own
 
 

@@ -256,8 +256,9 @@ class Bucket:
         """Rows are left for `save`, since most are drained before it comes."""
         if all_but_rows:
             self._saver.save(now_ms)
+            self._registry.save()
         else:
-            self._saver.go_on_sealing()
+            self._saver.write_some_pages(now_ms)
 
     @property
     def aborted_revisions(self) -> list[tuple[int, int]]:

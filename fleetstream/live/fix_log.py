@@ -66,7 +66,7 @@ def _header(slots: Ints, snapshots: Snapshots, last_page: Ints, last_newest: Int
 class FixLog:
     def __init__(self, store: Store, rules: Rules, vehicles: Vehicles, encoder: Encoder) -> None:
         self.pages, self._rules, self._vehicles = Pages(store, encoder), rules, vehicles
-        self.recent = FixList()
+        self.recent, self._encoder = FixList(), encoder
         self._snapshots = Snapshots(rules.start([]), np.empty(0, np.int64), np.empty(0, np.int64))
         # Each vehicle's last page, and its newest time when that was sealed.
         self._last_page: Ints = np.empty(0, np.int64)
@@ -115,6 +115,7 @@ class FixLog:
     def move_snapshots(self, slots: Ints, snapshots: Snapshots, pages: list[int]) -> None:
         """The fixes that the snapshots have not judged are in `pages` or `recent`."""
         if len(slots):
+            self._encoder.wait()  # it may be reading them
             self._all_snapshots().put(slots, snapshots)
             self._moved.append(slots)
             self._newly_borrowed |= set(pages) - self._borrowed
@@ -219,7 +220,7 @@ class FixLog:
     def _take_snapshots(self) -> None:
         slots = np.arange(len(self._vehicles))
         newest = self._last_newest[slots] = self._vehicles.notes["newest"][slots]
-        self._snapshots = Snapshots(self._vehicles.rule_state.take(slots), newest, self._last_page[slots])
+        self._snapshots = Snapshots(self._vehicles.seal(), newest, self._last_page[slots])
 
     def _all_snapshots(self) -> Snapshots:
         """A new vehicle's snapshot is the start."""

@@ -14,10 +14,6 @@ class CorrectionPace:
     def saw_input(self) -> None:
         self._ticks_since_input = 0
 
-    def has_input(self) -> bool:
-        """Whether any came between the last two ticks."""
-        return self._ticks_since_input <= 1
-
     def allows(self, now_ms: int, is_behind: bool = False) -> bool:
         """To be called at each tick. While the job is behind, more late fixes are likely to follow."""
         self._ticks_since_input += 1

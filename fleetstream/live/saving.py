@@ -92,11 +92,11 @@ class Saver:
         if self._must_seal:
             self.seal(now_ms)
             return
-        # Spreading a seal over several saves keeps latency low, which is of no use to a job that is behind.
-        # Nor can it be done once a correction has moved a snapshot, which may point into an unwritten page.
-        in_one_go = self._clock.is_behind(now_ms) or self._log.has_moved_snapshots()
+        # A seal is spread over several saves, so that no fix waits for it. That cannot be done once a
+        # correction has moved a snapshot, which may point into an unwritten page.
+        in_one_go = self._log.has_moved_snapshots()
         if self._journal.is_compacting:
-            self._continue_seal(in_one_go)
+            self._continue_seal(in_one_go, now_ms)
         if self._journal.is_compacting or not self._seal_is_due(now_ms):
             self._append_changes()
         elif in_one_go:
@@ -104,13 +104,13 @@ class Saver:
         else:
             self._append_changes()
             self._begin_seal(now_ms)
-            if self._log.pages.unwritten() <= _PAGES_PER_SAVE:
+            if self._log.pages.unwritten() <= _PAGES_PER_SAVE and self._journal.may_finish_at_once():
                 self._finish_seal()
 
-    def go_on_sealing(self) -> None:
-        """Between saves that are far apart, so that each has little to write."""
-        if self._journal.is_compacting:
-            self._log.pages.write_ready(_PAGES_PER_SAVE)
+    def write_some_pages(self, now_ms: int) -> None:
+        """Of a seal that is under way. A job that is behind has no use for a short delay."""
+        pages = self._log.pages
+        pages.write_ready(pages.unwritten() if self._clock.is_behind(now_ms) else _PAGES_PER_SAVE)
 
     def _append_changes(self) -> None:
         changes, header = self._changes(), self._header()
@@ -138,11 +138,10 @@ class Saver:
         self._journal.begin_compaction(self._changes(everything=True) | self._header() | self._plain_rules())
         self._sealed_ms, self._seal_at_fullness = now_ms, 1
 
-    def _continue_seal(self, in_one_go: bool) -> None:
+    def _continue_seal(self, in_one_go: bool, now_ms: int) -> None:
+        self.write_some_pages(now_ms)
         if in_one_go or (not self._log.pages.unwritten() and self._journal.may_finish_at_once()):
             self._finish_seal()
-        else:
-            self._log.pages.write_ready(_PAGES_PER_SAVE)
 
     def _finish_seal(self) -> None:
         self._log.pages.write_all()

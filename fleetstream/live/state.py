@@ -1,7 +1,7 @@
 """How a bucket's state is stored: versioned bytes, in lists and under keys."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, wait
 from datetime import timedelta
 from functools import cache
 from typing import Any, Protocol
@@ -55,14 +55,19 @@ class Encoder:
 
     def __init__(self, thread: Executor | None = None) -> None:
         self._thread = thread
+        self._last: list[Future[bytes]] = []
 
     def begin(self, make: Callable[[], object]) -> Future[bytes]:
-        """Nothing that `make` reads may change afterwards."""
+        """Nothing that `make` reads may change until `wait`."""
         if self._thread:
-            return self._thread.submit(lambda: encode(make()))
+            self._last = [self._thread.submit(lambda: encode(make()))]
+            return self._last[0]
         done: Future[bytes] = Future()
         done.set_result(encode(make()))
         return done
+
+    def wait(self) -> None:
+        wait(self._last)
 
 
 def decode(entry: bytes) -> Any:

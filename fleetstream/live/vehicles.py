@@ -54,6 +54,7 @@ class Vehicles:
         self._all_written = self._any_was_owned = False
         self.lacked_owners = False
         self.rule_state: RuleState = rules.start([])
+        self._sealed = self.rule_state
         self.status: Column = np.empty(0, object)
 
     def __len__(self) -> int:
@@ -121,6 +122,11 @@ class Vehicles:
         self.rule_state.owner[slots] = owners
         self._any_was_owned |= bool(len(slots))
 
+    def seal(self) -> RuleState:
+        """A copy of all rule states, which is also the one that is saved."""
+        self._sealed = self.rule_state.take(np.arange(len(self)))
+        return self._sealed
+
     def touch(self, slots: Ints) -> None:
         if len(slots):
             self._touched.append(slots)
@@ -131,15 +137,13 @@ class Vehicles:
         self._all_written = True
 
     def changes(self, everything: bool = False) -> dict[str, Any] | None:
-        """What changed since the last call, for `load`."""
+        """What changed since the last call, for `load`. `everything` comes only right after `seal`."""
         touched, self._touched, states, self._unsaved_states = self._touched, [], self._unsaved_states, []
         all_written, self._all_written = self._all_written, False
         added, self._saved_count = self.rule_state.vehicle_ids[self._saved_count : len(self)], len(self)
         if everything:
-            slots = np.arange(len(self))
-            return self._notes_of(slots, all_written) | {
-                "carry": state.rule_state_to_plain(self.rule_state.take(slots))
-            }
+            carry = state.rule_state_to_plain(self._sealed)
+            return self._notes_of(np.arange(len(self)), all_written) | {"carry": carry}
         if not (touched or states or len(added) or all_written):
             return None
         return self._notes_of(np.unique(np.concatenate([np.arange(0), *touched])), all_written) | {

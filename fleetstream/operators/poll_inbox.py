@@ -11,7 +11,7 @@ from pyflink.datastream.state import ValueStateDescriptor
 from fleetstream.sources.brokers.batches import Channel, batch_bytes
 from fleetstream.sources.brokers.inbox import Inbox
 
-_POLL_MS = 100
+_POLL_MS, _BUSY_POLL_MS, _BUSY_FOR_S = 100, 50, 2
 
 
 class PollInbox(KeyedProcessFunction):
@@ -19,7 +19,7 @@ class PollInbox(KeyedProcessFunction):
 
     def __init__(self, path: Path, last_checkpoint: Callable[[], Path | None]) -> None:
         self._path, self._last_checkpoint = path, last_checkpoint
-        self._started = False
+        self._started, self._busy_until_s = False, 0.0
         # The checkpoints seen to complete in this attempt, each with the position read by then.
         self._seen: list[tuple[Path | None, int]] = []
 
@@ -37,6 +37,7 @@ class PollInbox(KeyedProcessFunction):
     def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> Iterator[bytes]:
         for position, batch in self._inbox.read(after=self._position.value() or 0):
             self._position.update(position)
+            self._busy_until_s = time.monotonic() + _BUSY_FOR_S
             if batch[0] == Channel.FLUSH:
                 self._inbox.mark_read(position)
             yield batch
@@ -44,7 +45,8 @@ class PollInbox(KeyedProcessFunction):
 
     def _poll_soon(self, timers: TimerService) -> None:
         """On a fixed beat, so that a restored timer and a new one become one."""
-        timers.register_processing_time_timer((time.time_ns() // 1_000_000 // _POLL_MS + 1) * _POLL_MS)
+        beat_ms = _BUSY_POLL_MS if time.monotonic() < self._busy_until_s else _POLL_MS
+        timers.register_processing_time_timer((time.time_ns() // 1_000_000 // beat_ms + 1) * beat_ms)
 
     def _discard_checkpointed(self) -> None:
         """The next checkpoint to complete may have begun before a read. The one after it cannot have."""

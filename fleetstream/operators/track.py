@@ -1,43 +1,35 @@
 """The live job's second step: runs each bucket, writes what it gives, and keeps its state in Flink's."""
 
-import logging
 import time
 from collections import defaultdict
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import msgspec
-import pyarrow as pa
-import pyarrow.compute as pc
 from pyflink.datastream import KeyedProcessFunction, RuntimeContext, TimerService
 
 from fleetstream.encoding.packing import unpack
 from fleetstream.health.notices import noticing_failure, pass_on_notices
 from fleetstream.health.problems import Problem, distinct
-from fleetstream.live import outputs
 from fleetstream.live.bucket import Bucket, BucketConfig
 from fleetstream.live.fence_registry import FenceChange
-from fleetstream.live.flushes import Flushes
 from fleetstream.live.inputs import KINDS
 from fleetstream.live.pace import CorrectionPace
 from fleetstream.live.state import Encoder
-from fleetstream.live.tracker import TOO_LATE
 from fleetstream.operators.buckets import bucket_of, flink_keys
 from fleetstream.operators.keyed_store import KeyedStore
 from fleetstream.operators.meters import Meters
+from fleetstream.operators.outlet import TICK_MS, Outlet
 from fleetstream.operators.progress import DeliveryOrProgress
 from fleetstream.operators.registry_watch import RegistryWatch
 from fleetstream.operators.worker import tune_worker
-from fleetstream.rules.durations import millis
 from fleetstream.rules.warm_up import warm_up
 from fleetstream.settings.load import Settings
 from fleetstream.settings.rulebook import Rulebook
 from fleetstream.sinks.condition import sink_levels, sink_problems, take_sink_counts
 from fleetstream.sinks.destinations import Destinations
-from fleetstream.sinks.sink_thread import Written
 from fleetstream.sources.brokers.offsets import Offsets
 from fleetstream.sources.brokers.progress import Readers
 from fleetstream.subscriptions.publisher import Publisher
@@ -47,8 +39,6 @@ from fleetstream.upkeep.upkeep import Upkeep
 if TYPE_CHECKING:
     from fleetstream.sources.brokers.kafka_watch import KafkaWatch
 
-_log = logging.getLogger(__name__)
-_TICK_MS = 1000
 CHECKPOINT_NOTICE = b""
 
 
@@ -72,7 +62,7 @@ class TrackBuckets(KeyedProcessFunction):
         self._own_files, self._reads_brokers = own_files, own_files.inbox is None
         self._settings, self._rulebook, self._first_start_ms = settings, rulebook, first_start_ms
         self._buckets: dict[int, Bucket] = {}
-        self._flushes: dict[int, Flushes] = {}
+        self._outlets: dict[int, Outlet] = {}
         self._paces: dict[int, CorrectionPace] = defaultdict(CorrectionPace)
         self._publisher: Publisher | None = None
         self._broker: KafkaWatch | None = None
@@ -108,7 +98,7 @@ class TrackBuckets(KeyedProcessFunction):
                 self._destinations,
                 self._publisher,
                 self._own_files,
-                self._flush,
+                lambda bucket: self._outlets[bucket.number].flush(),
                 _now_ms,
             )
 
@@ -127,8 +117,9 @@ class TrackBuckets(KeyedProcessFunction):
     def process_element(self, element: tuple[int, bytes], ctx: KeyedProcessFunction.Context) -> None:
         with noticing_failure():
             if element[1] == CHECKPOINT_NOTICE:
-                if element[0] in self._buckets:
-                    self._buckets[element[0]].save(_now_ms())
+                if begun := self._buckets.get(element[0]):
+                    self._outlets[begun.number].before_checkpoint()
+                    begun.save(_now_ms())
                 return
             delivery = msgspec.msgpack.decode(element[1], type=DeliveryOrProgress)
             bucket = self._bucket(element[0], ctx.timer_service())
@@ -145,11 +136,10 @@ class TrackBuckets(KeyedProcessFunction):
                 bucket.accept(kind, unpack(packed, KINDS[kind]), _now_ms(), may_wait=True)
             if delivery.flush:
                 bucket.settle(_now_ms())
-                self._flush(bucket)
+                self._outlets[bucket.number].flush()
                 self._destinations.wait_for_sinks(bucket, _now_ms())
             else:
-                is_overdue = self._flushes[bucket.number].is_overdue(bucket.waiting_rows())
-                self._publish(bucket, begins_flush=is_overdue, ends_flush=is_overdue)
+                self._outlets[bucket.number].after_batch()
             self._save(bucket, is_tick=False)
 
     def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> tuple[()]:
@@ -163,9 +153,9 @@ class TrackBuckets(KeyedProcessFunction):
                 pace.took(began_ms, _now_ms(), len(self._buckets))
             self._upkeep.tick(bucket)
             if bucket.repair_is_due(_now_ms()):
-                self._flush(bucket)
+                self._outlets[bucket.number].flush()
                 bucket.repair(self._destinations.aborted_rows(bucket))
-            self._publish_at_tick(bucket, has_input=pace.has_input())
+            self._outlets[bucket.number].after_tick()
             self._save(bucket, is_tick=True)
             self._destinations.tick(bucket, _now_ms())
             self._report(bucket)
@@ -186,13 +176,19 @@ class TrackBuckets(KeyedProcessFunction):
                 encoder=self._encoder,
             )
             rules = replace(self._rulebook, fences=()).rules()
-            self._buckets[key] = Bucket(self._store, rules, config, _now_ms())
-            self._destinations.add(self._buckets[key])
-            self._upkeep.add(self._buckets[key], config.owns)
+            bucket = self._buckets[key] = Bucket(self._store, rules, config, _now_ms())
+            self._outlets[number] = Outlet(
+                bucket,
+                self._destinations,
+                self._publisher,
+                self._settings.history,
+                not self._reads_brokers,
+                _now_ms,
+            )
+            self._destinations.add(bucket)
+            self._upkeep.add(bucket, config.owns)
             if number == 0:
                 self._offsets = Offsets(self._store)
-            interval_ms = millis(self._settings.history.flush_interval) - _TICK_MS // 2
-            self._flushes[number] = Flushes(interval_ms, _now_ms() - number * _TICK_MS)  # they take turns
             self._set_tick(number, timers)
         return self._buckets[key]
 
@@ -206,47 +202,14 @@ class TrackBuckets(KeyedProcessFunction):
 
     def _set_tick(self, number: int, timers: TimerService) -> None:
         """On a fixed beat, so that a restored timer and a new one become one."""
-        offset = number * _TICK_MS // self._settings.live.buckets
-        timers.register_processing_time_timer((_now_ms() - offset) // _TICK_MS * _TICK_MS + _TICK_MS + offset)
+        offset = number * TICK_MS // self._settings.live.buckets
+        timers.register_processing_time_timer((_now_ms() - offset) // TICK_MS * TICK_MS + TICK_MS + offset)
 
     def _save(self, bucket: Bucket, is_tick: bool) -> None:
         if self._hears_of_checkpoints:
             bucket.spread_saving(_now_ms(), all_but_rows=is_tick)
         else:
             bucket.save(_now_ms())
-
-    def _flush(self, bucket: Bucket) -> None:
-        self._publish(bucket, begins_flush=True, ends_flush=True, in_full=True)
-
-    def _publish_at_tick(self, bucket: Bucket, has_input: bool) -> None:
-        flushes = self._flushes[bucket.number]
-        if is_due := flushes.is_due(_now_ms()) or flushes.is_under_way:
-            in_turns = has_input and not (flushes.is_under_way or bucket.is_behind(_now_ms()))
-            self._publish(bucket, begins_flush=flushes.is_due(_now_ms()), ends_flush=not in_turns)
-        if not is_due:  # the API tells by these whose a vehicle is
-            self._destinations.write_rows(bucket, bucket.drain(_now_ms(), ["owners"]), may_hold_events=True)
-            self._publish(bucket)
-
-    def _publish(
-        self, bucket: Bucket, begins_flush: bool = False, ends_flush: bool = False, in_full: bool = False
-    ) -> None:
-        present, flushes = bucket.views.news(_now_ms()), self._flushes[bucket.number]
-        in_redis = self._destinations.write_present(bucket, present) if present else None
-        self._tell_subscribers(bucket, in_redis)
-        if self._destinations.raises_alerts and bucket.has_rows_of(outputs.EVENTS) and not ends_flush:
-            self._write_rows(bucket, outputs.EVENTS, may_hold_events=True)
-        if begins_flush:
-            bucket.add_open_rows(_now_ms(), in_full)
-            self._tell_subscribers(bucket, in_redis)  # of the open minutes and transitions
-            takes_turns = flushes.begin(_now_ms(), bucket.waiting_rows())
-        if flushes.is_under_way and (ends_flush or not begins_flush or not takes_turns):
-            names = flushes.next_tables(all_that_are_left=ends_flush)
-            self._write_rows(bucket, names, may_hold_events=flushes.is_under_way)
-        self._destinations.advance(bucket, _now_ms())
-
-    def _tell_subscribers(self, bucket: Bucket, in_redis: Written | None) -> None:
-        if self._publisher:
-            self._publisher.release(in_redis, bucket.owners_of)
 
     def _report(self, bucket: Bucket) -> None:
         counts, lag_ms = bucket.take_counts()
@@ -261,16 +224,3 @@ class TrackBuckets(KeyedProcessFunction):
         of_kafka = self._broker.problems() if self._broker else ()
         of_kinesis = (problem for readers in self._readers.copy().values() for problem in readers.problems())
         return distinct([*sink_problems(self._destinations), *of_kafka, *of_kinesis])
-
-    def _write_rows(self, bucket: Bucket, names: Sequence[str], may_hold_events: bool) -> None:
-        rows = bucket.drain_as_they_are(_now_ms(), ("owners", *names))
-        self._destinations.write_rows(bucket, rows, may_hold_events)
-        if "rejected" in rows and (count := _too_late(rows["rejected"])):
-            _log.warning(
-                "%d fixes came after the correction horizon; `fleetstream backfill` takes them in", count
-            )
-
-
-def _too_late(rejected: pa.Table) -> int:
-    count: int = pc.sum(pc.and_not(pc.equal(rejected["reason"], TOO_LATE), rejected["retracted"])).as_py()
-    return count

@@ -1,14 +1,16 @@
 """A visit, and the events that tell of it."""
 
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from fleetstream.rules import ids, schema
-from fleetstream.rules.arrays import Column
+from fleetstream.rules.arrays import Column, fixed_text_array
 from fleetstream.rules.fence_set import FenceSet
 
 ENTER, EXIT, CROSS = "GEOFENCE_ENTER", "GEOFENCE_EXIT", "GEOFENCE_CROSS"
+_NO_EVENTS = schema.FENCE_EVENTS.empty_table()
 
 
 class Place(NamedTuple):
@@ -41,7 +43,7 @@ class Visit(NamedTuple):
 class FenceEvents:
     def __init__(self, vehicle_ids: Column) -> None:
         self._vehicle_ids = vehicle_ids
-        self._events: list[tuple[tuple[int, int, int, str], tuple[object, ...]]] = []
+        self._events: list[tuple[Any, ...]] = []
 
     def enter(self, vehicle: int, visit: Visit) -> None:
         self._add(
@@ -61,14 +63,16 @@ class FenceEvents:
         self._add(vehicle, visit, EXIT, 0 if lasted_ms else 3, place, None, reason, lasted_ms / 1000)
 
     def rows(self) -> pa.Table:
-        self._events.sort(key=lambda event: event[0])
-        return schema.table_of([row for _, row in self._events], schema.FENCE_EVENTS)
+        if not self._events:
+            return _NO_EVENTS
+        self._events.sort(key=itemgetter(0, 1, 2, 3))
+        vehicles, times, _, fence_ids, kinds, starts, *details = zip(*self._events, strict=True)
+        names = self._vehicle_ids[list(vehicles)]
+        event_ids = fixed_text_array(ids.event_ids(kinds, names, times, fence_ids))
+        visit_ids = fixed_text_array(ids.visit_ids(names, fence_ids, starts))
+        values = map(pa.array, (fence_ids, names, times, kinds, *details), schema.FENCE_EVENTS.types[2:])
+        return pa.table([event_ids, visit_ids, *values], schema=schema.FENCE_EVENTS)
 
     def _add(self, vehicle: int, visit: Visit, kind: str, rank: int, place: Place, *details: object) -> None:
-        vehicle_id, fence_id = self._vehicle_ids[vehicle], visit.fence_id
-        names = (
-            ids.event_id(kind, vehicle_id, place.time, fence_id),
-            ids.visit_id(vehicle_id, fence_id, visit.start_ms),
-        )
-        row = (*names, fence_id, vehicle_id, place.time, kind, place.lat, place.lon, *details, visit.radius_m)
-        self._events.append(((vehicle, place.time, rank, fence_id), row))
+        order = vehicle, place.time, rank, visit.fence_id
+        self._events.append((*order, kind, visit.start_ms, place.lat, place.lon, *details, visit.radius_m))

@@ -3,6 +3,7 @@
 import hashlib
 import uuid
 from collections.abc import Iterable
+from itertools import repeat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +18,10 @@ def span_ids(vehicle_ids: Iterable[str], starts_ms: Iterable[int]) -> NDArray[np
     return _uuids(f"span/{start}/{vehicle}" for vehicle, start in zip(vehicle_ids, starts_ms, strict=True))
 
 
-def visit_id(vehicle_id: str, fence_id: str, start_ms: int) -> str:
-    return event_id("visit", vehicle_id, start_ms, fence_id)
+def visit_ids(
+    vehicle_ids: Iterable[str], fence_ids: Iterable[str], starts_ms: Iterable[int]
+) -> NDArray[np.bytes_]:
+    return event_ids(repeat("visit"), vehicle_ids, starts_ms, fence_ids)
 
 
 def event_id(kind: str, vehicle_id: str, time_ms: int, subject: str = "") -> str:

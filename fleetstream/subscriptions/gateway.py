@@ -24,7 +24,7 @@ from fleetstream.subscriptions.session import NOT_OFFERED, TRY_AGAIN, Farewell, 
 _T = TypeVar("_T")
 _BEAT_S, _THREADS = 2, 8
 # A frame costs far more than a row. The more clients have rows, the longer these wait for others.
-_LINGER_PER_CLIENT_S, _LONGEST_LINGER_S = 0.0003, 0.15
+_LINGER_PER_CLIENT_S, _LONGEST_LINGER_S = 0.0002, 0.08
 _LOST = "the gateway lost touch with Redis, so rows may be missing; connect again"
 _log = logging.getLogger(__name__)
 

@@ -26,7 +26,7 @@ from fleetstream.subscriptions.resources import CLASS_OF
 from fleetstream.subscriptions.waiting_rows import Parts, Rows, WaitingRows
 
 OwnersOf = Callable[[str, pa.Table], pa.Array]
-_PAUSE_S, _PAUSE_UNWANTED_S, _RETRY_S = 0.05, 0.2, 1.0
+_PAUSE_S, _PAUSE_UNWANTED_S, _RETRY_S = 0.03, 0.2, 1.0
 
 
 class Publisher:

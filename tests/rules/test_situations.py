@@ -129,7 +129,7 @@ def test_ids_never_change():
     assert ids.event_id("GEOFENCE_ENTER", "v/1", 5, "f") == str(
         uuid.uuid5(ids.NAMESPACE, "GEOFENCE_ENTER/5/1/f/v/1")
     )
-    assert ids.visit_id("b/c", "a", 5) != ids.visit_id("c", "a/b", 5)
+    assert len(set(ids.visit_ids(["b/c", "c"], ["a", "a/b"], [5, 5]))) == 2
 
 
 @pytest.mark.parametrize("seconds", range(0, 40_000, 5000))

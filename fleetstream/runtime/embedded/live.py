@@ -25,6 +25,7 @@ from fleetstream.settings.rulebook import Rulebook
 from fleetstream.upkeep.own_files import OwnFiles
 
 _STOP_WAIT_S = 30
+_MOST_SUBTASKS_WITH_DEEP_BUFFERS = 4
 
 
 class RunningJob:
@@ -84,8 +85,10 @@ def embedded_live_job(
     own_files: OwnFiles | None = None,
 ) -> Iterator[RunningJob]:
     restore, notices = prepare_restore(directory), Notices()
-    options = _options(directory, settings) | (
-        {"execution.state-recovery.path": _flink_path(restore)} if restore else {}
+    options = (
+        _options(directory, settings)
+        | _deep_buffers(parallelism)
+        | ({"execution.state-recovery.path": _flink_path(restore)} if restore else {})
     )
     with embedded_flink(directory.scratch, directory.log, parallelism, options) as env:
         directory.note_processes()
@@ -113,6 +116,14 @@ def _options(directory: StateDir, settings: Settings) -> dict[str, object]:
         "restart-strategy.exponential-delay.max-backoff": "30 s",
         "taskmanager.memory.managed.size": "512m",
     }
+
+
+def _deep_buffers(parallelism: int) -> dict[str, object]:
+    """With room for a few batches on the way to each subtask, one that is busy does not starve the others."""
+    if parallelism > _MOST_SUBTASKS_WITH_DEEP_BUFFERS:  # each pair of subtasks needs buffers of its own
+        return {}
+    sizes = {"segment-size": "1mb", "network.min": "128m", "network.max": "128m"}
+    return {f"taskmanager.memory.{name}": size for name, size in sizes.items()} if parallelism > 1 else {}
 
 
 def _flink_path(path: Path) -> str:
