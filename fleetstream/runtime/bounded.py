@@ -27,9 +27,10 @@ _MOST_SUBTASKS = 16
 _BUCKET_BYTES = 20_000_000  # of CSV: a bucket then fits in one slice
 # An element is a whole batch, and a bundle is held in memory.
 CLUSTER_OPTIONS = {"python.fn-execution.bundle.size": 2}
-EMBEDDED_OPTIONS = CLUSTER_OPTIONS | {
+EMBEDDED_OPTIONS = {
     "taskmanager.memory.managed.size": "256m",
     # Only the names of files are shuffled, and every buffer is zeroed at the start.
+    "python.fn-execution.bundle.size": 1000,
     "taskmanager.memory.segment-size": "4kb",
     "taskmanager.memory.network.min": "32m",
     "taskmanager.memory.network.max": "32m",

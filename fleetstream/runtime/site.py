@@ -1,5 +1,6 @@
 """Where a job that ends will run. This imports little, so that Flink starts while the command plans."""
 
+import gc
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -37,3 +38,4 @@ def job_site(job_module: str, console: Console, shared: Path | None = None) -> I
             if flink.has_run_a_job and flink.classes.is_missing():
                 console.say_while_waiting("Preparing Java for quicker starts; this is done once.")
                 flink.archive_classes()
+            gc.freeze()  # or Python goes through every object again as it exits
