@@ -5,9 +5,10 @@ import random
 import numpy as np
 import pytest
 
-from fleetstream.live import saving
+from fleetstream.live import saving, state
 from fleetstream.rules.arrays import NEVER
-from tests.support.fleets import plain_rows, random_fleet
+from fleetstream.rules.settings import RuleSettings
+from tests.support.fleets import circle, fix, plain_rows, random_fleet
 from tests.support.live import LiveRun
 
 
@@ -22,13 +23,13 @@ def in_memory(run):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_a_restore_has_what_was_in_memory(monkeypatch, seed):
+def test_a_restore_has_what_was_in_memory(tmp_path, monkeypatch, seed):
     rng = random.Random(seed)
     monkeypatch.setattr(saving, "_SEAL_FIXES", rng.choice([20, 50_000]))
     rows, settings, fences = random_fleet(seed, fixes=60)
     late_share = rng.choice([0, 0.05, 0.3])
     rows.sort(key=lambda row: (row["time"] or 0) + (rng.random() < late_share) * rng.uniform(0, 600_000))
-    run, start = LiveRun(None, settings, fences, hold_jump="1s"), 0
+    run, start = LiveRun(tmp_path, settings, fences, hold_jump="1s"), 0
     while start < len(rows):
         run.send(*rows[start : (start := start + rng.choice([1, 3, 8]))])
         run.wait(rng.choice([0, 0, 2]))
@@ -36,3 +37,28 @@ def test_a_restore_has_what_was_in_memory(monkeypatch, seed):
             before = in_memory(run)
             run.restore(run.checkpoint())
             assert in_memory(run) == before
+
+
+def test_a_restore_with_other_settings_keeps_what_the_old_ones_made_of_the_fixes(tmp_path):
+    run = LiveRun(tmp_path, fences=[circle("depot", 0, 0, 200)])
+    run.send(*(fix(10 * n, 20 * n) for n in range(6)))
+    before = in_memory(run)
+
+    run.settings = RuleSettings(dwell_s=3600, span_gap="5s")
+    for _ in range(2):
+        run.restore(run.checkpoint())
+        assert in_memory(run) == before
+    run.send(fix(70, 500))
+    run.restore(run.checkpoint())
+    run.wait(45)
+    tables = run.tables()
+    assert sorted(row["type"] for row in tables["fence_events"]) == ["GEOFENCE_ENTER", "GEOFENCE_EXIT"]
+    assert sorted(row["fixes"] for row in tables["spans"]) == [1, 6]
+
+
+def test_fixes_in_order_save_no_rule_state_and_no_position(tmp_path):
+    run, vans = LiveRun(tmp_path), [f"van-{n}" for n in range(200)]
+    for second in range(2):
+        run.send(*(fix(10 * second, 100 * second + n, vehicle_id=van) for n, van in enumerate(vans)))
+    saved = state.decode(list(run.store.entries("journal"))[-1])
+    assert (saved["vehicles"]["carries"], "positions" in saved) == ([], False)

@@ -1,10 +1,13 @@
 """Sealed fixes: corrections find them through any crash, and state holds them once."""
 
 import random
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from fleetstream.live import fix_log, saving
+from fleetstream.live.state import Encoder
 from tests.live.test_equals_replay import assert_settles_to_replay
 from tests.support.fleets import fix, numbered, random_fleet
 from tests.support.live import LiveRun
@@ -21,13 +24,31 @@ def slow_seals_of_small_pages(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_any_fix_within_the_horizon_is_taken_in_while_pages_expire(tmp_path, seed):
+    check_pages_expiring(tmp_path, seed, Encoder())
+
+
+class SlowThread(ThreadPoolExecutor):
+    def submit(self, work):
+        super().submit(time.sleep, 0.01)
+        return super().submit(work)
+
+
+@pytest.mark.parametrize("seed", range(12, 16))
+def test_the_same_while_a_thread_that_lags_makes_the_pages(tmp_path, seed):
+    with SlowThread(1) as thread:
+        check_pages_expiring(tmp_path, seed, Encoder(thread))
+
+
+def check_pages_expiring(tmp_path, seed, encoder):
     rng = random.Random(seed)
     rows, settings, fences = random_fleet(seed, fixes=100)
     late_share = rng.choice([0.03, 0.1, 0.4])
     rows.sort(
         key=lambda row: (row["time"] or 0) + (rng.random() < late_share) * rng.uniform(0, HORIZON_S * 1000)
     )
-    run = LiveRun(tmp_path, settings, fences, hold_jump="3s", correction_horizon=f"{HORIZON_S}s")
+    run = LiveRun(
+        tmp_path, settings, fences, encoder=encoder, hold_jump="3s", correction_horizon=f"{HORIZON_S}s"
+    )
     start = 0
     while start < len(rows):
         run.send(*rows[start : (start := start + rng.choice([1, 3, 8]))])

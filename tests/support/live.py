@@ -1,6 +1,7 @@
 """A bucket of the live job with no Flink: a store in memory, a clock that is told, and real history files."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -36,12 +37,13 @@ def history_tables(path, settings=None, aws=None):
 
 
 class LiveRun:
-    def __init__(self, path, settings=None, fences=(), now_ms=NOW, aws=None, **live):
+    def __init__(self, path, settings=None, fences=(), now_ms=NOW, aws=None, encoder=None, **live):
         self.path, self.settings, self.now_ms = path, settings or RuleSettings(), now_ms
         self.folder = HistoryFolder(str(path), aws or AwsSettings())
         if path:
             self.folder.check_format(create=True)
         self.config = BucketConfig(0, LiveSettings(**live), lambda _: True, outputs.ROWS, now_ms, fences)
+        self.config = replace(self.config, encoder=encoder) if encoder else self.config
         self.store, self.sent = MemoryStore(), 0
         self.presents, self.written, self.positions = [], [], {}
         self.restore(self.checkpoint())

@@ -21,6 +21,8 @@ from typing import IO, NoReturn, cast
 
 import pyflink
 
+from fleetstream.runtime.embedded.lean_imports import import_beams_worker
+
 _WORKER = "pyflink.fn_execution.beam.beam_boot"
 _RUNNER = """#!/bin/sh
 "$python" -I -S "$FLEETSTREAM_FORK_CLIENT" "$@" || exec "$FLEETSTREAM_PLAIN_RUNNER" "$@"
@@ -69,7 +71,8 @@ def _serve(listener: socket.socket, modules: list[str]) -> None:
     if not os.read(sys.stdin.fileno(), 1):
         return
     gc.disable()
-    for module in ("pyflink.fn_execution.beam.beam_sdk_worker_main", *modules):
+    import_beams_worker()
+    for module in modules:
         import_module(module)
     import_module("fleetstream.rules.warm_up").warm_up()
     gc.freeze()  # or each fork's collector would touch, and so copy, every page

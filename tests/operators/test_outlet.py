@@ -1,0 +1,127 @@
+"""What leaves a bucket when, into a real history and a real webhook."""
+
+from contextlib import closing
+
+import pytest
+
+from fleetstream.operators.outlet import Outlet
+from fleetstream.settings.load import load_settings
+from fleetstream.sinks.destinations import Destinations
+from testbed.command import eventually
+from testbed.receiver import SECRET, Receiver
+from tests.support.fleets import circle, fix
+from tests.support.live import LiveRun, history_tables
+
+
+class Job(LiveRun):
+    def __init__(self, path, is_of_up=False, **flags):
+        super().__init__(path, fences=[circle("depot", 0, 0, 200)])
+        self.all_settings, self.is_of_up = load_settings(None, {"history.path": str(path)} | flags), is_of_up
+        self.start()
+
+    def start(self):
+        self.destinations = Destinations(self.all_settings)
+        history = self.all_settings.history
+        self.outlet = Outlet(
+            self.bucket, self.destinations, None, history, self.is_of_up, lambda: self.now_ms
+        )
+        self.destinations.add(self.bucket)
+
+    def batch(self, *rows):
+        self.send(*rows)
+        self.outlet.after_batch()
+
+    def tick(self, seconds=1):
+        self.now_ms += 1000 * seconds
+        self.outlet.after_tick()
+
+    def written_rows(self, *names):
+        tables = history_tables(self.path)
+        return [len(tables[name]) for name in names]
+
+    def close(self):
+        self.destinations.close()
+
+
+def fleet(second, count, north_m=1000):
+    return [fix(second, north_m, vehicle_id=f"van-{n}") for n in range(count)]
+
+
+@pytest.fixture
+def alerting(tmp_path):
+    with (
+        Receiver() as receiver,
+        closing(Job(tmp_path, **{"webhooks.urls": [receiver.url], "webhooks.secret": SECRET})) as job,
+    ):
+        job.told = lambda: {event["type"] for event in receiver.events}
+        yield job
+
+
+def enter_and_leave(job):
+    job.batch(fix(0))
+    job.batch(*(fix(10 * n, 100 * n) for n in range(1, 8)))
+
+    def are_told():
+        assert job.told() >= {"GEOFENCE_ENTER", "GEOFENCE_EXIT"}
+
+    job.tick()
+    eventually(are_told, 20)
+
+
+def test_events_are_told_at_once_and_share_a_file_at_the_flush(alerting, tmp_path):
+    enter_and_leave(alerting)
+    assert alerting.written_rows("fence_events") == [0]
+    alerting.tick(5)
+    assert alerting.written_rows("fence_events") == [2]
+    assert len(list(tmp_path.glob("fence_events/*/*"))) == 1
+    assert not list(tmp_path.glob("_held/*"))
+
+
+@pytest.mark.parametrize("tail", [b"", b"\x07", b"\xff\x00\x00\x00\x92\x05", bytes(4096)])
+def test_events_that_were_told_before_a_crash_are_in_the_history_after_it(alerting, tmp_path, tail):
+    enter_and_leave(alerting)
+    [log] = tmp_path.glob("_held/*")
+    log.write_bytes(log.read_bytes() + tail)
+    with closing(alerting.destinations):
+        alerting.start()
+        assert alerting.written_rows("fence_events") == [2]
+        assert not log.exists()
+
+
+def test_a_job_that_ends_writes_the_events_that_it_held(alerting):
+    enter_and_leave(alerting)
+    alerting.close()
+    assert alerting.written_rows("fence_events") == [2]
+
+
+def test_a_large_flush_goes_a_table_after_each_batch_and_the_rest_at_the_next_tick(tmp_path):
+    with closing(Job(tmp_path)) as job:
+        job.batch(*fleet(0, 1000))
+        job.tick(5)
+        assert job.written_rows("fixes", "spans", "minutes") == [0, 0, 0]
+        job.batch(*fleet(10, 1))
+        assert job.written_rows("fixes", "spans", "minutes") == [1001, 0, 0]
+        job.batch(*fleet(20, 1))
+        assert job.written_rows("fixes", "spans", "minutes") == [1001, 1000, 0]
+        job.tick()
+        assert job.written_rows("fixes", "spans", "minutes") == [1001, 1000, 1000]
+
+
+def test_a_busy_bucket_writes_its_open_rows_within_30_s(tmp_path):
+    with closing(Job(tmp_path, **{"history.flush_interval": "1s"})) as job:
+        job.batch(*fleet(0, 6000))
+        job.tick()
+        assert job.written_rows("fixes", "spans") == [6000, 0]
+        job.tick(29)
+        assert job.written_rows("fixes", "spans") == [6000, 6000]
+
+
+@pytest.mark.parametrize(
+    ("flags", "vehicles", "after_a_second"),
+    [({}, 10, 10), ({}, 600, 0), ({"history.flush_interval": "5s"}, 10, 0)],
+)
+def test_up_flushes_a_few_rows_each_second_unless_it_is_told_when(tmp_path, flags, vehicles, after_a_second):
+    with closing(Job(tmp_path, is_of_up=True, **flags)) as job:
+        job.batch(*fleet(0, vehicles))
+        job.tick()
+        assert job.written_rows("fixes") == [after_a_second]
