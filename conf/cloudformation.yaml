@@ -12,6 +12,11 @@ Parameters:
     Type: String
     Default: ""
     Description: That object's version. A new zip under the same key is used only once this changes.
+  FanOutParallelism:
+    Type: Number
+    Default: 1
+    MinValue: 1
+    MaxValue: 128
   Parallelism:
     Type: Number
     Default: 2
@@ -484,7 +489,7 @@ Resources:
           MonitoringConfiguration: { ConfigurationType: CUSTOM, LogLevel: INFO, MetricsLevel: APPLICATION }
           ParallelismConfiguration:
             ConfigurationType: CUSTOM
-            Parallelism: 1
+            Parallelism: !Ref FanOutParallelism
             ParallelismPerKPU: 1
             AutoScalingEnabled: false
         VpcConfigurations: !If
