@@ -78,8 +78,12 @@ class FenceRegistry:
     def has_retired(self) -> bool:
         return self._fences.has_retired()
 
-    def forget_retired(self, before_ms: int) -> None:
-        self._fences.forget_retired(before_ms)
+    @property
+    def epoch(self) -> int:
+        return self._fences.epoch
+
+    def forget_retired(self, before_ms: int, by_epoch: int) -> None:
+        self._fences.forget_retired(before_ms, by_epoch)
         if self._stored_versions > 2 * len(self._fences):
             self._store.clear(_LIST)
             self._stored_versions, self._unsaved, self._file_changed = 0, self._fences.versions(), True

@@ -106,6 +106,13 @@ class Pages:
         while self._forgotten:
             self._store.delete_page(self._forgotten.pop())
 
+    def delete_unnamed(self) -> None:
+        """After a restore: those of a seal that was not finished, which no erasure would find."""
+        number = self._next
+        while self._store.page(number):
+            self._store.delete_page(number)
+            number += 1
+
     def read(self, number: int) -> tuple[PageHeader, pa.Table] | None:
         if number in self._unwritten:
             stored: bytes | None = self._unwritten[number].result()

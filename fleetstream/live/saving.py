@@ -60,6 +60,7 @@ class Saver:
         self._seal_at_fullness = (bucket + 1) / settings.buckets
         self._saved_header: dict[str, Any] = {}
         self._must_seal = False
+        self._fences_to_forget: tuple[int, int] | None = None  # retired before a time, and by an epoch
         self._rules = rules
         self.stored_rules: RuleSettings | None = None  # those that judged the fixes in the journal
 
@@ -76,6 +77,7 @@ class Saver:
             self._revisions.load(entry)
             if "rules" in entry:
                 self.stored_rules = state.settings_from_plain(entry["rules"])
+        self._log.pages.delete_unnamed()
         return len(self._journal) > 0
 
     def seal(self, now_ms: int) -> None:
@@ -132,7 +134,7 @@ class Saver:
     def _begin_seal(self, now_ms: int) -> None:
         self._log.seal(self._tracker.held.fixes.all())
         if (clock_ms := self._clock.read(now_ms)) is not None:
-            self._registry.forget_retired(clock_ms - 2 * self._horizon_ms)
+            self._fences_to_forget = clock_ms - 2 * self._horizon_ms, self._registry.epoch
         heard_since_ms = 0 if clock_ms is None else clock_ms - self._horizon_ms
         self._log.forget(self._horizon_ms, heard_since_ms, self._tracker.late.fixes.all())
         self._journal.begin_compaction(self._changes(everything=True) | self._header() | self._plain_rules())
@@ -147,6 +149,9 @@ class Saver:
         self._log.pages.write_all()
         self._journal.finish_compaction()
         self._log.pages.delete_forgotten()
+        if self._fences_to_forget:  # only now, since a restore would have run the old journal's fixes by them
+            self._registry.forget_retired(*self._fences_to_forget)
+            self._fences_to_forget = None
 
     def _changes(self, everything: bool = False) -> dict[str, Any]:
         return {name: changes for name, part in self._parts.items() if (changes := part.changes(everything))}

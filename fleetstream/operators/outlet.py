@@ -60,14 +60,14 @@ class Outlet:
     def after_tick(self) -> None:
         batches_come, self._has_had_a_batch = self._has_had_a_batch, False
         self._give_news()
-        may_take_turns = False
+        may_take_turns, is_unfinished = False, bool(self._turns)
         is_due = self._now_ms() - self._flushed_ms + TICK_MS / 2 >= self._interval_ms
         if is_due or (
-            self._flushes_few_at_once and not self._turns and self._bucket.waiting_rows() <= _VERY_FEW_ROWS
+            self._flushes_few_at_once and not is_unfinished and self._bucket.waiting_rows() <= _VERY_FEW_ROWS
         ):
             self._begin_flush(in_full=False)
             is_large = self._bucket.waiting_rows() > _FEW_ROWS
-            may_take_turns = batches_come and is_large and self._interval_ms > 2 * TICK_MS
+            may_take_turns = batches_come and is_large and not is_unfinished and self._interval_ms > TICK_MS
         if not may_take_turns:
             self._take_turns(len(self._turns))
         self._give_alerts()

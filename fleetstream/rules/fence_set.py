@@ -114,9 +114,10 @@ class FenceSet:
         self.next_number = max(self.next_number, version.number + 1)
         return slot
 
-    def forget_retired(self, before_ms: int) -> None:
-        retired = chain.from_iterable(self._retired.values())
-        for slot in [slot for slot in retired if self._versions[slot].retired_ms < before_ms]:
+    def forget_retired(self, before_ms: int, by_epoch: int) -> None:
+        retired = np.fromiter(chain.from_iterable(self._retired.values()), np.int64)
+        terms = self.terms.take(retired)
+        for slot in retired[(terms["retired_ms"] < before_ms) & (terms["until"] <= by_epoch)].tolist():
             self._unlist(self._retired, slot)
             self.shapes.clear(slot)
             version = self._versions.pop(slot)

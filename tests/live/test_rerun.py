@@ -1,11 +1,12 @@
 """Rule states that were not saved: a restore works out the very same ones."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from fleetstream.live import saving, state
+from fleetstream.live import fix_log, saving, state
 from fleetstream.rules.arrays import NEVER
 from fleetstream.rules.settings import RuleSettings
 from tests.support.fleets import circle, fix, plain_rows, random_fleet
@@ -62,3 +63,38 @@ def test_fixes_in_order_save_no_rule_state_and_no_position(tmp_path):
         run.send(*(fix(10 * second, 100 * second + n, vehicle_id=van) for n, van in enumerate(vans)))
     saved = state.decode(list(run.store.entries("journal"))[-1])
     assert (saved["vehicles"]["carries"], "positions" in saved) == ([], False)
+
+
+def wait_for_half_a_seal(run, monkeypatch):
+    monkeypatch.setattr(fix_log, "_PAGE_FIXES", 1)
+    monkeypatch.setattr(saving, "_PAGES_PER_SAVE", 1)
+    for _ in range(700):
+        run.wait(1)
+        if run.store.pages:
+            return
+    raise AssertionError("no seal began")
+
+
+def parked_vans():
+    return (fix(0, 5000, vehicle_id=f"van-{n}") for n in range(5))
+
+
+def test_a_restore_in_mid_seal_still_has_the_fence_that_judged_the_recent_fixes(tmp_path, monkeypatch):
+    run = LiveRun(tmp_path, fences=[circle("depot", 0, 0, 200)])
+    run.send(*(fix(10 * n, 300 - 40 * n) for n in range(7)), *parked_vans())
+    long_ago_ms = run.now_ms - 3 * 86_400_000
+    run.config = replace(run.config, first_start_ms=long_ago_ms, file_fences=[circle("depot", 0, 0, 250)])
+    run.restore(run.checkpoint())
+    wait_for_half_a_seal(run, monkeypatch)
+    run.restore(run.checkpoint())
+    run.send(fix(70, 50), *(fix(80 + 10 * n, 100 + 100 * n) for n in range(6)))
+    run.wait(45)
+    assert sorted(row["type"] for row in run.tables()["fence_events"]) == ["GEOFENCE_ENTER", "GEOFENCE_EXIT"]
+
+
+def test_a_restore_in_mid_seal_leaves_no_page_that_an_erasure_would_miss(tmp_path, monkeypatch):
+    run = LiveRun(tmp_path)
+    run.send(*parked_vans())
+    wait_for_half_a_seal(run, monkeypatch)
+    run.restore(run.checkpoint())
+    assert not run.store.pages

@@ -7,6 +7,7 @@ import pytest
 from fleetstream.operators.outlet import Outlet
 from fleetstream.settings.load import load_settings
 from fleetstream.sinks.destinations import Destinations
+from fleetstream.stores.history.reader import written_since
 from testbed.command import eventually
 from testbed.receiver import SECRET, Receiver
 from tests.support.fleets import circle, fix
@@ -105,6 +106,21 @@ def test_a_large_flush_goes_a_table_after_each_batch_and_the_rest_at_the_next_ti
         assert job.written_rows("fixes", "spans", "minutes") == [1001, 1000, 0]
         job.tick()
         assert job.written_rows("fixes", "spans", "minutes") == [1001, 1000, 1000]
+
+
+def test_a_flush_that_falls_due_before_the_last_has_ended_takes_every_table(tmp_path):
+    with closing(Job(tmp_path)) as job:
+        for second in (0, 10):
+            job.batch(*fleet(second, 1200))
+            job.tick(5)
+        assert job.written_rows("fixes", "minutes", "segments") == [2400, 1200, 1200]
+
+
+def test_resend_finds_the_events_that_wait_for_a_flush(alerting):
+    enter_and_leave(alerting)
+    [rows] = written_since(alerting.folder, "fence_events", 0)
+    assert rows["type"].to_pylist() == ["GEOFENCE_ENTER", "GEOFENCE_EXIT"]
+    assert not list(written_since(alerting.folder, "fence_events", rows["revision"][1].as_py() + 1))
 
 
 def test_a_busy_bucket_writes_its_open_rows_within_30_s(tmp_path):

@@ -8,8 +8,10 @@ import os
 import struct
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
+import msgspec
 import pyarrow as pa
 
 from fleetstream.encoding.packing import pack, unpack
@@ -70,6 +72,15 @@ class HeldEvents:
         self._parts, self._logs, self._size = [], [], 0
 
 
+def held_rows(history: Path, table: str) -> list[pa.Table]:
+    """Of all writers, for a reader that cannot wait for the flush."""
+    parts = []
+    for log in sorted(Path(history, _FOLDER).glob("*.log")):
+        with suppress(FileNotFoundError):  # the files have them now
+            parts += [rows[table] for rows in _records(log.read_bytes()) if table in rows]
+    return parts
+
+
 def _records(log: bytes) -> Iterator[Tables]:
     """Nobody was told of one that a crash cut short. After a power cut its bytes may be zeros."""
     end = 0
@@ -77,6 +88,6 @@ def _records(log: bytes) -> Iterator[Tables]:
         end = start + _LENGTH.unpack_from(log, end)[0]
         try:
             packed = state.decode(log[start:end])
-        except (ValueError, TypeError, OSError):
+        except (msgspec.DecodeError, ValueError, TypeError, OSError):
             return
         yield {name: unpack(rows, _SCHEMAS[name]) for name, rows in packed.items()}

@@ -12,6 +12,7 @@ from fleetstream.live.outputs import BACKFILL, ROWS, VERSION
 from fleetstream.live.rows import absent, last_of_each_key
 from fleetstream.rules.arrays import FOREVER, NEVER, millis_of
 from fleetstream.stores.history.folder import HistoryFile, HistoryFolder, uncovered
+from fleetstream.stores.history.held_events import held_rows
 from fleetstream.stores.history.writer import DAY_MS
 
 _T = TypeVar("_T")
@@ -130,9 +131,13 @@ def written_since(folder: HistoryFolder, table: str, revision: int) -> Iterator[
         parts = (part for file in files for part in file_parts(folder, file))
         return [part.filter(part["revision"].to_numpy() >= revision) for part in parts]
 
+    held = held_rows(folder.local_path, table) if folder.local_path else []  # first: a flush may come between
+    held = [part for part in held if part["revision"][0].as_py() >= revision]
     for date in sorted(folder.dates(table)):
         if parts := [part for part in despite_compaction(of_date, date) if len(part)]:
             yield newest_revisions(table, parts)
+    if held:
+        yield newest_revisions(table, held)
 
 
 def file_parts(folder: HistoryFolder, file: HistoryFile) -> Iterable[pa.Table]:
