@@ -15,6 +15,7 @@ from fleetstream.simulation.fleet import first_rows
 from fleetstream.stores.history.folder import HistoryFolder, uncovered
 
 _STEP_HOURS, _HORIZON_HOURS, _CHECKPOINT_S = 6, 24, 10
+_LAST_MERGE_S = 330  # a date's small files are merged five minutes after the last write to it
 
 
 def in_steps(tables, rows):
@@ -90,6 +91,10 @@ def main():
                 )
                 print_row(step * _STEP_HOURS, f"{rate:,.0f}", *cells)
             in_redis = rig.redis.info("memory")["used_memory_dataset"]
+            time.sleep(_LAST_MERGE_S)
+            tables = history_files(folder / "history")
+            sizes = [file.size for files in tables.values() for file in files]
+            print_row("once the last files are merged", "", "", "", len(sizes), f"{sum(sizes) / 1e6:,.0f}")
 
     largest = max(checkpoints[_HORIZON_HOURS // _STEP_HOURS :] or checkpoints)
     print_head("Store", "Bytes")
