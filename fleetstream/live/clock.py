@@ -5,7 +5,7 @@ from collections import deque
 # A batch this large and this late has queued. Lateness alone may come from the producers' clocks.
 _QUEUED_RECORDS, _QUEUED_MS = 10_000, 2000
 _PAUSE_MS = 3000
-_BEHIND_ANOTHER_MS = 250  # more than a batch takes to gather
+_BEHIND_ANOTHER_MS = 150  # what a small batch takes to gather
 # While the job is behind, work that the waiting input would undo is put off, by this much at most.
 CATCH_UP_WAIT_MS = 30_000
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 from fleetstream.encoding.packing import pack, unpack
 from fleetstream.live.inputs import RECEIVED
 
-_FIXES_PER_VEHICLE, _FEW_FIXES, _MOST_FIXES = 3, 5000, 100_000
+_FIXES_PER_VEHICLE, _FEW_FIXES, _MOST_FIXES = 3, 2000, 100_000
 _LONGEST_WAIT_MS, _FAR_BEHIND_MS = 5000, 30_000
 
 
@@ -42,7 +42,8 @@ class InputBuffer:
         return vehicles > _MOST_FIXES or len(self) >= wanted
 
     def may_wait(self, waited_ms: int, lag_ms: int) -> bool:
-        return len(self) > 0 and waited_ms < _depth(lag_ms) * _LONGEST_WAIT_MS
+        """A job that is only a little behind would lose more by waiting than it gains."""
+        return len(self) > 0 and waited_ms < min(_depth(lag_ms) * _LONGEST_WAIT_MS, lag_ms / 3)
 
     def take(self) -> pa.Table:
         fixes = pa.concat_tables(self._batches).combine_chunks()

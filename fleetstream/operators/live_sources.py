@@ -20,7 +20,7 @@ from fleetstream.settings.brokers import Start, start_ms
 from fleetstream.settings.load import Settings
 from fleetstream.sources.brokers.batches import Channel
 
-_BATCH_WAITS_MS, _BATCH_BYTES = (100, 300), 6_000_000
+_BATCH_WAITS_MS, _BATCH_BYTES = (150, 300), 6_000_000
 _SUBTASKS_PER_READER = 4
 _KAFKA_DEFAULTS = {
     "group.id": "fleetstream",

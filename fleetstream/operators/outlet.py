@@ -23,7 +23,7 @@ TICK_MS = 1000
 
 
 class Outlet:
-    """One for each bucket. After any of its calls the bucket may be saved.
+    """One for each bucket. After any of its calls but `after_batch_with_no_save`, the bucket may be saved.
 
     While batches come, a large flush goes a table after each, so that no fix waits for all of it.
     """
@@ -47,15 +47,23 @@ class Outlet:
         self._has_had_a_batch = False
 
     def after_batch(self) -> None:
+        self._after_batch(waits=True)
+        self._destinations.advance(self._bucket, self._now_ms())
+
+    def after_batch_with_no_save(self) -> None:
+        """The next bucket need not wait while a sink takes the alerts. Any other call comes back to them."""
+        self._destinations.advance(self._bucket, self._now_ms())
+        self._after_batch(waits=False)
+
+    def _after_batch(self, waits: bool) -> None:
         self._has_had_a_batch = True
         self._give_news()
         if self._bucket.waiting_rows() > _MOST_ROWS:
             self._begin_flush(in_full=False)
             self._take_turns(len(self._turns))
         else:
-            self._give_alerts()
+            self._give_alerts(waits=waits or bool(self._turns))
             self._take_turns(1)
-        self._destinations.advance(self._bucket, self._now_ms())
 
     def after_tick(self) -> None:
         batches_come, self._has_had_a_batch = self._has_had_a_batch, False
@@ -74,13 +82,14 @@ class Outlet:
         self._write(())
         self._destinations.advance(self._bucket, self._now_ms())
 
-    def before_checkpoint(self) -> None:
+    def catch_up(self) -> None:
+        """Before a checkpoint, and before an erasure looks through the state."""
         self._give_news()
         self._destinations.advance(self._bucket, self._now_ms())
 
     def flush(self) -> None:
         """All that the bucket has."""
-        self._give_news()
+        self.catch_up()
         self._begin_flush(in_full=True)
         self._take_turns(len(self._turns))
         self._destinations.advance(self._bucket, self._now_ms())
@@ -90,9 +99,9 @@ class Outlet:
         self._in_redis = self._destinations.write_present(self._bucket, present) if present else None
         self._tell_subscribers()
 
-    def _give_alerts(self) -> None:
+    def _give_alerts(self, waits: bool = True) -> None:
         if self._destinations.raises_alerts and self._bucket.has_rows_of(EVENTS):
-            self._write(EVENTS)
+            self._write(EVENTS, waits=waits)
 
     def _begin_flush(self, in_full: bool) -> None:
         self._flushed_ms, self._turns = self._now_ms(), [*zip(_LARGE_TABLES), _SMALL_TABLES]
@@ -109,10 +118,10 @@ class Outlet:
         if self._publisher:
             self._publisher.release(self._in_redis, self._bucket.owners_of)
 
-    def _write(self, names: Sequence[str], ends_flush: bool = False) -> None:
+    def _write(self, names: Sequence[str], ends_flush: bool = False, waits: bool = True) -> None:
         """Owners go with any rows, and at each tick: the API tells by them whose a vehicle is."""
         rows = self._bucket.drain_as_they_are(self._now_ms(), ("owners", *names))
-        self._destinations.write_rows(self._bucket, rows, may_hold_events=not ends_flush)
+        self._destinations.write_rows(self._bucket, rows, not ends_flush, waits)
         if "rejected" in rows and (count := _too_late(rows["rejected"])):
             _log.warning(
                 "%d fixes came after the correction horizon; `fleetstream backfill` takes them in", count

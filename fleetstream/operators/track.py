@@ -118,7 +118,7 @@ class TrackBuckets(KeyedProcessFunction):
         with noticing_failure():
             if element[1] == CHECKPOINT_NOTICE:
                 if begun := self._buckets.get(element[0]):
-                    self._outlets[begun.number].before_checkpoint()
+                    self._outlets[begun.number].catch_up()
                     begun.save(_now_ms())
                 return
             delivery = msgspec.msgpack.decode(element[1], type=DeliveryOrProgress)
@@ -138,6 +138,8 @@ class TrackBuckets(KeyedProcessFunction):
                 bucket.settle(_now_ms())
                 self._outlets[bucket.number].flush()
                 self._destinations.wait_for_sinks(bucket, _now_ms())
+            elif self._hears_of_checkpoints:
+                self._outlets[bucket.number].after_batch_with_no_save()
             else:
                 self._outlets[bucket.number].after_batch()
             self._save(bucket, is_tick=False)
@@ -146,6 +148,7 @@ class TrackBuckets(KeyedProcessFunction):
         with noticing_failure():
             bucket = self._bucket(ctx.get_current_key(), ctx.timer_service())
             self._set_tick(bucket.number, ctx.timer_service())
+            self._outlets[bucket.number].catch_up()
             began_ms, pace = _now_ms(), self._paces[bucket.number]
             self._note_input(bucket, began_ms)
             bucket.tick(began_ms, with_corrections := pace.allows(began_ms, bucket.is_behind(began_ms)))

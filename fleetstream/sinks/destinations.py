@@ -70,12 +70,15 @@ class Destinations:
     def first_store_is_behind(self) -> bool:
         return any(feeds[0].is_behind() for feeds in self.view_feeds.copy().values() if feeds)
 
-    def write_rows(self, bucket: Bucket, rows: Tables, may_hold_events: bool = False) -> None:
+    def write_rows(
+        self, bucket: Bucket, rows: Tables, may_hold_events: bool = False, waits: bool = True
+    ) -> None:
         """History comes first, so that after a crash it tells what the other sinks may have been given."""
         if self._history:
             self._history.write(bucket.number, rows, may_hold_events)
-        if rows:
-            wait(filter(None, [feed.offer(rows) for feed in self.log_feeds[bucket.number]]), QUICK_S)
+        quick = [feed.offer(rows) for feed in self.log_feeds[bucket.number]] if rows else []
+        if waits and any(quick):
+            wait(filter(None, quick), QUICK_S)
 
     def advance(self, bucket: Bucket, now_ms: int) -> None:
         """After each write, and before the bucket is saved. What a sink refused becomes rejected rows."""

@@ -47,6 +47,7 @@ class LogFeed:
             is_quick = not self.thread.delay_s() and self.thread.last_write_s < QUICK_S
             self.in_flight, self._unsaved = self.thread.submit(partial(self.sink.write, rows)), rows
             return self.in_flight if is_quick else None
+        self._keep_rows_in_flight()
         if self._skips and (self.is_full() or self.backlog.extent.skipped_from):
             self._skip(rows)
             rows = {name: table for name, table in rows.items() if name == "erasures"}  # which must be heard
@@ -92,8 +93,7 @@ class LogFeed:
         if self.in_flight is None:
             return []
         if not self.in_flight.done():
-            if self._unsaved:
-                self._front, self._unsaved = self.backlog.append(self._unsaved), None
+            self._keep_rows_in_flight()
             return []
         refusals = []
         if not (self.in_flight.abandoned.is_set() and isinstance(self.in_flight.exception(), Unavailable)):
@@ -103,6 +103,10 @@ class LogFeed:
                 self.backlog.remove(self._front)
         self.in_flight = self._unsaved = self._front = None
         return refusals
+
+    def _keep_rows_in_flight(self) -> None:
+        if self._unsaved:
+            self._front, self._unsaved = self.backlog.append(self._unsaved), None
 
     def _send_from_backlog(self) -> None:
         while self.in_flight is None and len(self.backlog):

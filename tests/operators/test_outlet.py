@@ -54,6 +54,7 @@ def alerting(tmp_path):
         Receiver() as receiver,
         closing(Job(tmp_path, **{"webhooks.urls": [receiver.url], "webhooks.secret": SECRET})) as job,
     ):
+        job.receiver = receiver
         job.told = lambda: {event["type"] for event in receiver.events}
         yield job
 
@@ -87,6 +88,26 @@ def test_events_that_were_told_before_a_crash_are_in_the_history_after_it(alerti
         alerting.start()
         assert alerting.written_rows("fence_events") == [2]
         assert not log.exists()
+
+
+def test_alerts_that_were_not_waited_for_are_in_state_by_a_checkpoint_and_stay_in_order(alerting):
+    alerting.receiver.status = 503
+    for rows in ([fix(0)], [fix(10 * n, 100 * n) for n in range(1, 8)]):
+        alerting.send(*rows)
+        alerting.outlet.after_batch_with_no_save()
+    alerting.outlet.catch_up()
+    alerting.bucket.save(alerting.now_ms)
+    alerting.close()
+    alerting.restore(alerting.checkpoint())
+    alerting.receiver.status = 204
+    alerting.start()
+
+    def are_told_in_order():
+        alerting.tick()
+        visit = [event["type"] for event in alerting.receiver.events if event["table"] == "fence_events"]
+        assert visit == ["GEOFENCE_ENTER", "GEOFENCE_EXIT"]
+
+    eventually(are_told_in_order, 20)
 
 
 def test_a_job_that_ends_writes_the_events_that_it_held(alerting):
