@@ -20,6 +20,7 @@ from benchmarks import inputs
 from benchmarks.against import TODAY, add_against, versions
 from benchmarks.peer_setup import CLASSPATH, PEER_PYTHON, PEERS, install_peers
 from benchmarks.results import (
+    OF_A_PEER,
     check_agreement,
     print_head,
     print_row,
@@ -103,7 +104,12 @@ def side_by_side(fixes, folder, runs, codes, peers):
             else:
                 rates[name].append(len(fixes) / run_peer(name, whole, out))
             found = totals_of_replay(out) if name == NO_FLINK else totals_of_peer(out)
-            check_agreement(name, found, of_part if name == PYFLINK else totals[TODAY])
+            check_agreement(
+                name,
+                found,
+                of_part if name == PYFLINK else totals[TODAY],
+                None if name == NO_FLINK else OF_A_PEER,
+            )
     ours = statistics.median(rates[codes.label(OURS, TODAY)])
     print_head("Contender", "Fixes/s", "fleetstream's rate over it")
     for name, values in rates.items():

@@ -8,6 +8,9 @@ import duckdb
 _COLUMNS = {"kind": "TEXT", "vehicle": "TEXT"} | dict.fromkeys(
     ["time", "fixes", "speed", "metres", "idling"], "DOUBLE"
 )
+_EXACTLY = 1e-8
+# A peer adds up straight steps. Our distance has further rules, which on this input change it by 0.1%.
+OF_A_PEER = [*[_EXACTLY] * 4, 0.002, _EXACTLY]
 
 
 def totals_of_peer(folder):
@@ -27,8 +30,9 @@ def totals_of_replay(folder):
     return duckdb.sql(f"SELECT {counts}, {sums} FROM '{folder}/minutes/*.parquet'").fetchall()[0]
 
 
-def check_agreement(name, found, expected):
-    if not all(math.isclose(a, b, rel_tol=1e-8) for a, b in zip(found, expected, strict=True)):
+def check_agreement(name, found, expected, tolerances=None):
+    compared = zip(found, expected, tolerances or [_EXACTLY] * len(found), strict=True)
+    if not all(math.isclose(a, b, rel_tol=tolerance) for a, b, tolerance in compared):
         raise SystemExit(f"{name} gives {found}, and fleetstream gives {expected}")
 
 
