@@ -136,7 +136,10 @@ def test_the_zips_run_from_kinesis_with_what_the_template_gives_and_allows(
             fleet.stream.put([message(fix(0, vehicle_id="fresh") | {"time": round(time.time() * 1000)})])
             wait_until(lambda: redis_server.call("HEXISTS", "driver:loc:raw", "fresh"))
             track = flink_cluster.get(f"jobs/{job}")["vertices"][-1]["id"]
-            metrics = {m["id"] for m in flink_cluster.get(f"jobs/{job}/vertices/{track}/subtasks/metrics")}
+            listing = f"jobs/{job}/vertices/{track}/subtasks/metrics"
+            # Flink fetches metrics only once it is asked, and answers before it has them.
+            wait_until(lambda: any("kinesisanalytics" in m["id"] for m in flink_cluster.get(listing)))
+            metrics = {m["id"] for m in flink_cluster.get(listing)}
 
             def has_made_each_kind_of_call():
                 assert {action for action, _ in aws.calls} >= {
