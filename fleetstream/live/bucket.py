@@ -48,8 +48,6 @@ from fleetstream.rules.durations import millis
 from fleetstream.rules.engine import Rules, Tables
 from fleetstream.rules.fence import Fence
 
-# A vehicle's last row in these is open: its next fix changes it. So it is made only when it is drained.
-_OPEN_TABLES = ("spans", "minutes", "transitions", "segments")
 _BUSY_FIXES_A_SECOND = 4000
 
 
@@ -199,11 +197,12 @@ class Bucket:
 
         Unless `in_full`, open rows wait while the job is behind or busy: the next fixes will change them.
         """
-        if any(name in names for name in _OPEN_TABLES):
+        if any(name in names for name in outputs.OPEN_TABLES):
             self.add_open_rows(now_ms, in_full)
         return self.drain_as_they_are(now_ms, names)
 
     def drain_as_they_are(self, now_ms: int, names: Collection[str]) -> Tables:
+        """With `add_open_rows`, the two halves of `drain`, for a flush that goes a table at a time."""
         return self._outbox.drain(names, lambda: self._revisions.next(now_ms))
 
     def add_open_rows(self, now_ms: int, in_full: bool) -> None:
@@ -213,7 +212,7 @@ class Bucket:
             return
         self._open_rows_drained_ms, self._fixes_since_open_rows = now_ms, 0
         slots = np.flatnonzero(self._vehicles.notes["unwritten"])
-        if len(slots) and any(map(self._outbox.wants, _OPEN_TABLES)):
+        if len(slots) and any(map(self._outbox.wants, outputs.OPEN_TABLES)):
             self._outbox.add(self._rules.open_rows(self._vehicles.rule_state.take(slots)))
             self._vehicles.mark_written()
 

@@ -77,6 +77,8 @@ ROWS = {
     "rejected": RowKind(("source", "position", "point"), "arrival"),
 }
 EVENTS = ("fence_events", "idling_events", "vehicle_events", "status_events", "fence_changes", "erasures")
+# A vehicle's last row in these is open: its next fix changes it. So it is made only when it is drained.
+OPEN_TABLES = ("spans", "minutes", "transitions", "segments")
 
 
 def row_schemas(minutes: pa.Schema) -> dict[str, pa.Schema]:

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.live.bucket import Bucket
-from fleetstream.live.outputs import EVENTS, ROWS
+from fleetstream.live.outputs import EVENTS, OPEN_TABLES, ROWS
 from fleetstream.live.tracker import TOO_LATE
 from fleetstream.rules.durations import millis
 from fleetstream.settings.history import HistorySettings
@@ -16,7 +16,7 @@ from fleetstream.sinks.sink_thread import Written
 from fleetstream.subscriptions.publisher import Publisher
 
 _log = logging.getLogger(__name__)
-_LARGE_TABLES = ("fixes", "spans", "minutes", "transitions", "segments")
+_LARGE_TABLES = ("fixes", *OPEN_TABLES)
 _SMALL_TABLES = tuple(name for name in ROWS if name not in _LARGE_TABLES)
 _VERY_FEW_ROWS, _FEW_ROWS, _MOST_ROWS = 500, 2000, 300_000
 TICK_MS = 1000

@@ -1,6 +1,7 @@
 """The Parquet history as the live job's sink. A write waits for as long as it takes."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -35,8 +36,7 @@ class HistorySink:
 
         def write_what_a_crash_left() -> None:
             for _ in held.take_over(lambda writer: writer % buckets == bucket):
-                self._write_files(held.before({}))
-                held.clear()
+                self._write_held(held)
 
         _patiently(write_what_a_crash_left)
 
@@ -59,14 +59,15 @@ class HistorySink:
         return {table: rows for table, rows in found.items() if rows is not None}
 
     def close(self) -> None:
-        try:
+        with suppress(OSError):  # the next start has their logs
             for held in filter(None, self._held.values()):
-                self._write_files(held.before({}))
-                held.clear()
-        except OSError:  # the next start has their logs
-            pass
+                self._write_held(held)
         if self._compactor:
             self._compactor.close()
+
+    def _write_held(self, held: HeldEvents) -> None:
+        self._write_files(held.before({}))
+        held.clear()
 
     def _write_files(self, rows: Tables) -> None:
         for table, date in write_rows(self._folder, rows):
