@@ -33,8 +33,12 @@ def test_the_running_job_follows_a_fence_through_its_life(service):
     service.send(live_fix("life", 10, 300, town=town))
     service.rows("life", "fixes", 3)
     assert stored(api, name)["geometry"]["type"] == "Polygon"
-    inside = api.get(f"/geotracking/driver-location/polygon/{quote(name, safe='')}").json()
-    assert [raw["driverId"] for raw in inside] == ["life"]
+
+    def is_found_in_it():  # by OpenSearch, which is written and refreshed in its own time
+        inside = api.get(f"/geotracking/driver-location/polygon/{quote(name, safe='')}").json()
+        assert [raw["driverId"] for raw in inside] == ["life"]
+
+    eventually(is_found_in_it)
 
     api.delete(path).raise_for_status()
     enter, leave = service.rows("life", "fence-events", 2)
