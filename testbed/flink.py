@@ -104,14 +104,14 @@ class FlinkCluster:
         return dict.fromkeys(["FLINK_CONF_DIR", "FLINK_LOG_DIR", "FLINK_PID_DIR"], str(self._folder))
 
     def get(self, path):
-        return httpx.get(f"http://{HOST}:{self._port}/{path}", trust_env=False).raise_for_status().json()
+        return self._call("GET", path).raise_for_status().json()
 
     def post(self, path):
-        return (
-            httpx.post(f"http://{HOST}:{self._port}/{path}", json={}, trust_env=False)
-            .raise_for_status()
-            .json()
-        )
+        return self._call("POST", path, json={}).raise_for_status().json()
+
+    def _call(self, method, path, **more):
+        url = f"http://{HOST}:{self._port}/{path}"
+        return httpx.request(method, url, trust_env=False, timeout=60, **more)
 
     def flink(self, *arguments, environment=(), cwd=None):
         """Runs Flink's own command, and returns what it printed."""
@@ -135,7 +135,7 @@ class FlinkCluster:
                 error.add_note(f"The job had failed. {causes[-1] if causes else failure['exceptionName']}")
             raise
         finally:
-            httpx.patch(f"http://{HOST}:{self._port}/jobs/{job}", trust_env=False)
+            self._call("PATCH", f"jobs/{job}")
             wait_until(lambda: self.get(f"jobs/{job}")["state"] in ("CANCELED", "FINISHED", "FAILED"))
 
     def logs(self):

@@ -6,6 +6,7 @@ from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 from testbed.certificates import self_signed
 from testbed.install import KAFKA, classpath
 from testbed.process import HOST, Server, free_port, java
+from testbed.redis import wait_until
 
 _LOGIN = "org.apache.kafka.common.security.plain.PlainLoginModule required"
 _USER, _PASSWORD = "fleet", "open sesame"
@@ -48,10 +49,12 @@ class KafkaServer(Server):
     def add_partitions(self, topic, total):
         admin = self._admin()
         admin.create_partitions([NewPartitions(topic, total)])[topic].result(30)
+        _wait_for_leaders(admin, topic, total)
 
     def create_topic(self, name, partitions=1, **config):
         admin = self._admin()
         admin.create_topics([NewTopic(name, partitions, config=config)])[name].result(30)
+        _wait_for_leaders(admin, name, partitions)
         return name
 
     def set_up(self):
@@ -107,3 +110,13 @@ class KafkaServer(Server):
 
     def _admin(self):
         return AdminClient({"bootstrap.servers": self.bootstrap_servers, "log_level": 0})
+
+
+def _wait_for_leaders(admin, topic, count):
+    """The controller answers before the broker has heard of the change."""
+
+    def are_known():
+        partitions = admin.list_topics(topic, timeout=30).topics[topic].partitions
+        return sum(partition.leader >= 0 for partition in partitions.values()) == count
+
+    wait_until(are_known)

@@ -6,6 +6,7 @@ from fastapi.testclient import TestClient
 from fleetstream.api.app import create_app
 from fleetstream.api.vehicle_routes import vehicle_routes
 from fleetstream.settings.load import Settings
+from testbed.command import eventually
 from tests.support.locations import KEYS, LAYOUTS, Service, now_ms
 from tests.support.sink_rows import AWKWARD
 
@@ -112,7 +113,11 @@ def test_a_device_that_said_offline_is_online_once_it_sends_a_fix(few):
     few.place(said | {"time": now})
     assert few.ids(state="offline") == ["a", "c"]
     few.place(said | {"time": now + 1})
-    assert few.ids(state="offline") == ["c"]
+
+    def is_online():  # a list that was slow to read is reused for a while
+        assert few.ids(state="offline") == ["c"]
+
+    eventually(is_online)
 
 
 def test_what_another_client_stored_is_passed_over(few, redis_server):

@@ -66,8 +66,8 @@ class Job:
 
     def problem(self, kind):
         def check():
-            listed = httpx.get(f"http://127.0.0.1:{self.port}/healthz", trust_env=False).json()["problems"]
-            found = [problem for problem in listed if problem["kind"] == kind]
+            health = httpx.get(f"http://127.0.0.1:{self.port}/healthz", trust_env=False, timeout=60)
+            found = [problem for problem in health.json()["problems"] if problem["kind"] == kind]
             assert found
             assert f'fleetstream_problem_seconds{{kind="{kind}"' in self.metrics()
             return found[0]
@@ -76,7 +76,7 @@ class Job:
 
     def metrics(self):
         return httpx.get(
-            f"http://127.0.0.1:{self.port}/metrics", headers={"X-API-Key": KEY}, trust_env=False
+            f"http://127.0.0.1:{self.port}/metrics", headers={"X-API-Key": KEY}, trust_env=False, timeout=60
         ).text
 
 

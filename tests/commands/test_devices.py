@@ -208,7 +208,7 @@ def test_framed_records_wait_for_their_registry_live_and_in_a_backfill(tmp_path,
             "redis.url": redis_server.url,
             "history.path": folder / "history",
             "job.parallelism": 2,
-            "live.ttl": "8s",
+            "live.ttl": "15s",
         }
         framer, kinds = Framer(registry.url, tmp_path), ("json", "avro", "protobuf")
         still = {"lat": 45.81, "lon": 15.98, "speed_kmh": 0, "ignition": False}
@@ -240,7 +240,7 @@ def test_framed_records_wait_for_their_registry_live_and_in_a_backfill(tmp_path,
             produce(kafka_server, topic, framed)
             job.wait_for("waiting for the Schema Registry")
             problems = ProblemsInRedis(load_settings(flags={"redis.url": redis_server.url}))
-            time.sleep(12)  # past the TTL: a vehicle whose fixes may be waiting is not silent
+            time.sleep(19)  # past the TTL: a vehicle whose fixes may be waiting is not silent
             assert [problem.kind for problem in problems()] == ["registry_down"]
             assert status() == b"BUSY"
             registry.start()

@@ -12,7 +12,7 @@ import redis
 from testbed.command import Running, eventually
 from testbed.process import free_port
 from testbed.receiver import SECRET, Receiver
-from tests.support.commands import fleetstream, message
+from tests.support.commands import fleetstream, message, wait_for_a_new_checkpoint
 from tests.support.live import history_tables
 from tests.support.service import KEY, KEYS, Service, live_fix
 from tests.support.settled import BRISK
@@ -58,8 +58,8 @@ def test_it_leaves_every_store_across_a_kill_and_nothing_else_does(tmp_path, mot
         return {table[len(name) + 1 :]: dynamodb.scan(TableName=table)["Items"] for table in tables}
 
     def documents():
-        httpx.post(f"{opensearch_server.url}/{name}/_refresh", trust_env=False)
-        return httpx.get(f"{opensearch_server.url}/{name}/_search", trust_env=False).text
+        httpx.post(f"{opensearch_server.url}/{name}/_refresh", trust_env=False, timeout=60)
+        return httpx.get(f"{opensearch_server.url}/{name}/_search", trust_env=False, timeout=60).text
 
     def send_all():
         bad = rows[GONE][3] | {"lat": 95}
@@ -76,6 +76,9 @@ def test_it_leaves_every_store_across_a_kill_and_nothing_else_does(tmp_path, mot
     def assert_waits_for(*names):
         assert status(erasure)["waiting_for"] == list(names)
 
+    def assert_is_told_of_the_kept():  # from the backlog of a bucket that no erasure need wait for
+        assert KEPT in {event["vehicle_id"] for event in webhook.events}
+
     with Receiver() as webhook:
         webhook.status = 503
         settings = BRISK | {"api_key": KEY, "api.keys": json.dumps(list(KEYS.values()))}
@@ -91,6 +94,7 @@ def test_it_leaves_every_store_across_a_kill_and_nothing_else_does(tmp_path, mot
                 cursor = client.rows(1)[0]["cursor"]
             send_all()
             eventually(assert_is_everywhere)
+            wait_for_a_new_checkpoint(folder)  # or the kill has the kept rows written again, as new revisions
             kept = {
                 t: [r for r in found if r["vehicle_id"] == KEPT]
                 for t, found in history_tables(folder / "history").items()
@@ -121,7 +125,8 @@ def test_it_leaves_every_store_across_a_kill_and_nothing_else_does(tmp_path, mot
             # The event of the next driver is from after the range. It is delivered, and then corrected.
             assert MARK not in str([event | {"previous_driver_id": None} for event in webhook.events])
             told = {event["vehicle_id"] for event in webhook.events if event["type"] == "VEHICLE_ERASED"}
-            assert told == {GONE, TRIMMED} and KEPT in {event["vehicle_id"] for event in webhook.events}
+            assert told == {GONE, TRIMMED}
+            eventually(assert_is_told_of_the_kept)
             with redis.Redis.from_url((folder / "redis" / "url").read_text(), decode_responses=True) as store:
                 assert set(store.hkeys("driver:loc:raw")) == {TRIMMED, KEPT}
             with Client(service.url, KEY) as client:

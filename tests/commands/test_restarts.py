@@ -13,6 +13,7 @@ from testbed.command import Running, eventually
 from testbed.process import free_port
 from testbed.receiver import SECRET, Receiver
 from testbed.redis import wait_until
+from tests.support.commands import checkpoints_in, wait_for_a_new_checkpoint
 from tests.support.fleets import fix
 from tests.support.service import KEY, Service
 from tests.support.settled import BRISK, assert_history_equals, assert_redis_equals, replay_of
@@ -53,21 +54,13 @@ class Up:
         self.sent += rows
         Service(self.port, process).send(*rows)
 
-    def checkpoints(self):
-        return set(self.fleet.glob("checkpoints/*/chk-*/_metadata"))
-
-    def wait_for_checkpoints(self):
-        for _ in range(2):
-            before = self.checkpoints()
-            wait_until(lambda before=before: self.checkpoints() - before)
-
     def assert_has_it_all(self):
         replayed = replay_of(self.sent, RuleSettings(), ())
         eventually(lambda: assert_history_equals(self.fleet / "history", replayed, RuleSettings()))
-        assert_redis_equals((self.fleet / "redis" / "url").read_text(), replayed)
+        eventually(lambda: assert_redis_equals((self.fleet / "redis" / "url").read_text(), replayed))
 
     def health(self):
-        return httpx.get(f"http://127.0.0.1:{self.port}/healthz", trust_env=False)
+        return httpx.get(f"http://127.0.0.1:{self.port}/healthz", trust_env=False, timeout=60)
 
 
 @pytest.mark.parametrize("by_an_earlier_release", [False, True])
@@ -81,9 +74,9 @@ def test_it_starts_after_a_stop_a_start_and_a_kill(tmp_path, monkeypatch, by_an_
             patch.setattr(command, "COMMAND", [sys.executable, "-c", CLAIMING])
         with up.running() as process:
             process.wait_for("Ready at")
-            up.wait_for_checkpoints()
+            wait_for_a_new_checkpoint(up.fleet)
             process.kill()
-    metadata = max(up.checkpoints(), key=os.path.getmtime).read_bytes()
+    metadata = max(checkpoints_in(up.fleet), key=os.path.getmtime).read_bytes()
     borrowed = [file for file in up.fleet.glob("checkpoints/stopped/*/*") if file.name.encode() in metadata]
     assert bool(borrowed) == by_an_earlier_release
     with up.running() as process:
@@ -103,12 +96,13 @@ def test_a_checkpoint_that_cannot_be_read_is_said_until_it_is_mended(tmp_path):
     shutil.move(largest, tmp_path / "kept")
     with up.running() as process:
         process.wait_for("the job failed and starts again from its checkpoint: java.io.FileNotFoundException")
-        (problem,) = (health := up.health()).json()["problems"]
-        assert (health.status_code, problem["kind"], largest.name in problem["cause"]) == (
-            503,
-            "restarting",
-            True,
-        )
+
+        def is_not_ready():  # until its second failure, it counts as ready whenever it has started again
+            problems = (health := up.health()).json()["problems"]
+            told = [(problem["kind"], largest.name in problem["cause"]) for problem in problems]
+            assert (health.status_code, told) == (503, [("restarting", True)])
+
+        eventually(is_not_ready)
         metrics = Service(up.port, process).admin.get(f"http://127.0.0.1:{up.port}/metrics").text
         assert 'fleetstream_problem_seconds{kind="restarting",subject="the job"}' in metrics
 

@@ -52,8 +52,9 @@ def assert_settled(services, kafka_server, replayed, settings):
     assert_history_equals(services["history.path"], replayed, settings)
     assert_redis_equals(services["redis.url"], replayed)
     index = f"{services['opensearch.url']}/{services['opensearch.index']}"
-    hits = httpx.get(f"{index}/_search?size=1000", trust_env=False).json()["hits"]["hits"]
-    documents = {hit["_id"]: hit["_source"] for hit in hits}
+    found = httpx.get(f"{index}/_search?size=1000", trust_env=False, timeout=60)
+    assert found.status_code == 200, found.text
+    documents = {hit["_id"]: hit["_source"] for hit in found.json()["hits"]["hits"]}
     positions = {
         key: (d["timestamp"], d["location"]["lat"], d["location"]["lon"]) for key, d in documents.items()
     }
@@ -101,8 +102,8 @@ def test_a_killed_task_manager_and_a_new_parallelism_change_nothing(
         cluster.task_managers[0].kill()
         produce(kafka_server, topic, records[2 * quarter : 3 * quarter])
         cluster.task_managers[0].start()
+        wait_until(lambda: cluster.get(f"jobs/{job}/checkpoints")["latest"]["restored"], 300)
         wait_for_fixes(services, written + quarter // 2)
-        assert cluster.get(f"jobs/{job}/checkpoints")["latest"]["restored"]
         cluster.flink("stop", "--savepointPath", tmp_path / "savepoints", job)
 
     produce(kafka_server, topic, records[3 * quarter :])

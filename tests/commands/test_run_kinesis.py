@@ -122,4 +122,4 @@ def test_on_a_cluster_from_the_latest_with_shards_on_two_task_managers(
             assert len({subtask["taskmanager-id"] for subtask in subtasks}) == 2
             assert min(subtask["metrics"]["write-bytes"] for subtask in subtasks) > 50_000
 
-        eventually(both_have_read, 30)
+        eventually(both_have_read)

@@ -20,7 +20,10 @@ pytestmark = pytest.mark.slow
 
 def client_of(port, key):
     return httpx.Client(
-        base_url=f"http://127.0.0.1:{port}", headers={"Authorization": f"Bearer {key}"}, trust_env=False
+        base_url=f"http://127.0.0.1:{port}",
+        headers={"Authorization": f"Bearer {key}"},
+        trust_env=False,
+        timeout=60,
     )
 
 
@@ -62,7 +65,7 @@ def test_every_acknowledged_fix_outlives_kill_9_and_ctrl_c(tmp_path):
         post(rows[2 * third :])
         replayed = replay_of(rows, settings, fences)
         eventually(lambda: assert_history_equals(folder / "history", replayed, settings))
-        assert_redis_equals((folder / "redis" / "url").read_text(), replayed)
+        eventually(lambda: assert_redis_equals((folder / "redis" / "url").read_text(), replayed))
 
         def inbox_is_emptied():
             assert sqlite3.connect(folder / "inbox.db").execute(

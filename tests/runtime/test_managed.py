@@ -15,6 +15,7 @@ from fleetstream.clients.redis import Nodes
 from fleetstream.commands.package import package_application
 from fleetstream.errors import UserError
 from fleetstream.locations.in_redis import InRedis
+from fleetstream.rules.screening import screen
 from fleetstream.runtime.managed.entry import managed_settings
 from fleetstream.runtime.managed.properties import RUN, SETTINGS, as_properties, read_groups
 from fleetstream.settings.dotted import settings_of
@@ -25,7 +26,7 @@ from testbed.redis import wait_until
 from tests.subscriptions.world import KEY, gateway, settings_for, times_by_vehicle
 from tests.support.brokers import produce
 from tests.support.commands import fleetstream, message, write_fences
-from tests.support.fleets import fix, random_fleet
+from tests.support.fleets import NOW, fix, random_fleet, readings
 from tests.support.settled import BRISK, assert_history_equals, latest_of, replay_of, rule_settings
 from tests.support.sockets import Client
 
@@ -195,7 +196,11 @@ def test_the_zip_runs_on_bare_python_3_12_and_both_jobs_divide_their_work(
             produce(kafka_server, name, list(map(message, half)))
         replayed = replay_of(rows, rules, fences)
         eventually(lambda: assert_history_equals(tmp_path / "history", replayed, rules), 300)
-        assert positions_in(node, latest_of(replayed)) == latest_of(replayed)
+
+        def positions_are_stored():
+            assert positions_in(node, latest_of(replayed)) == latest_of(replayed)
+
+        eventually(positions_are_stored)
 
         metrics = (
             f"jobs/{job}/vertices/{flink_cluster.get(f'jobs/{job}')['vertices'][-1]['id']}/subtasks/metrics"
@@ -207,7 +212,13 @@ def test_the_zip_runs_on_bare_python_3_12_and_both_jobs_divide_their_work(
                 sum(r["reason"] == "duplicate" for r in replayed["rejected"])
             ]
 
-        eventually(duplicates_are_counted, 30)
+        def fixes_are_counted():  # Flink answers with the metrics that it fetched for an earlier call
+            counted = counts(flink_cluster, job, TRACKED)
+            assert sum(counted) == len(screen(readings(rows), NOW, rules)[0])
+            return counted
+
+        eventually(duplicates_are_counted)
+        before = eventually(fixes_are_counted)
         shown = [
             done.stdout,
             flink_cluster.logs(),
@@ -225,11 +236,7 @@ def test_the_zip_runs_on_bare_python_3_12_and_both_jobs_divide_their_work(
         ):
             client.subscribe(wholeFleet=True)
             wait_until(lambda: any(each.call("KEYS", "*:layouts") for each in redis_cluster[:3]), 300)
-            vans, received, before = (
-                [f"van-{n}" for n in range(2000)],
-                [],
-                counts(flink_cluster, job, TRACKED),
-            )
+            vans, received = [f"van-{n}" for n in range(2000)], []
             sent = [[fix(second, vehicle_id=van) for van in vans] for second in range(3)]
             for wave in sent:
                 produce(kafka_server, name, list(map(message, wave)))
@@ -241,6 +248,6 @@ def test_the_zip_runs_on_bare_python_3_12_and_both_jobs_divide_their_work(
                 ]
                 assert sum(shares) == 3 * len(vans) and min(shares) > 0.45 * sum(shares)
 
-            eventually(lambda: assert_even(job, TRACKED, before), 30)
-            eventually(lambda: assert_even(fan_out, ROUTED, [0, 0]), 30)
+            eventually(lambda: assert_even(job, TRACKED, before))
+            eventually(lambda: assert_even(fan_out, ROUTED, [0, 0]))
             assert times_by_vehicle(received) == {van: [wave[0]["time"] for wave in sent] for van in vans}

@@ -142,7 +142,7 @@ def test_the_zips_run_from_kinesis_with_what_the_template_gives_and_allows(
             metrics = {m["id"] for m in flink_cluster.get(listing)}
 
             def has_made_each_kind_of_call():
-                assert {action for action, _ in aws.calls} >= {
+                assert {action for action, _ in aws.calls.copy()} >= {
                     *("kinesis:GetRecords", "kinesis:PutRecords", "s3:PutObject", "s3:ListBucket"),
                     *("dynamodb:BatchWriteItem", "events:PutEvents", "secretsmanager:GetSecretValue"),
                 }
@@ -156,7 +156,7 @@ def test_the_zips_run_from_kinesis_with_what_the_template_gives_and_allows(
         for alarm in ("LagAlarm", "ProblemsAlarm"):
             assert f"track.kinesisanalytics.{resources[alarm]['Properties']['MetricName']}" in metrics
 
-        aws.calls.clear()
+    with CallLog(moto_server) as aws:  # another, since the job's threads may outlast it by a call
         function = moto_server.client("lambda").get_function_configuration(
             FunctionName=stack.names["ApiFunction"]
         )

@@ -17,6 +17,7 @@ from fleetstream.commands import up_scheduler
 from fleetstream.errors import UserError
 from fleetstream.scheduler.rpc.messages import SERVICE
 from fleetstream.settings.load import Settings
+from testbed.process import free_port
 from testbed.scheduler import KEY, Client
 from tests.scheduler.service import refusal, scheduler
 
@@ -96,7 +97,7 @@ def test_up_takes_another_port_unless_one_was_asked_for(tmp_path, sections, monk
     def beside_job(port):
         return up_scheduler.scheduler_beside_job(Settings(**sections), tmp_path, None, "127.0.0.1", port, KEY)
 
-    with socket.create_server(("127.0.0.1", 0)) as taken:
+    with socket.create_server(("127.0.0.1", free_port())) as taken:
         monkeypatch.setattr(up_scheduler, "GRPC_PORT", usual := taken.getsockname()[1])
         with beside_job(None) as port:
             assert port not in (0, usual)

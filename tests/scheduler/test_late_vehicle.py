@@ -12,6 +12,7 @@ import redis
 from fleetstream.rules.geo import METRES_PER_DEGREE
 from testbed.command import Running
 from testbed.process import free_port
+from testbed.redis import wait_until
 from testbed.scheduler import COMPLETE, KEY, Client, place
 from tests.support.commands import fleetstream
 from tests.support.settled import BRISK
@@ -39,12 +40,12 @@ def test_a_late_van_loses_its_next_leg_to_another(tmp_path):
         shown = fleetstream("scheduler", "show", "--json", "--dir", folder).stdout
         return [plan for plan in map(json.loads, shown.splitlines()) if not plan["deadhead"]]
 
-    def drive(*metres_east):
+    def drive(*metres_east, van="late van"):
         for metres in metres_east:
             where = {"lat": 1000 / METRES_PER_DEGREE, "lon": metres / METRES_PER_DEGREE}
-            fix = {"vehicle_id": "late van", "time": round(time.time() * 1000), **where}
-            url = f"http://127.0.0.1:{port}/api/ingest"
-            httpx.post(url, json=fix, headers={"X-API-Key": KEY}, trust_env=False).raise_for_status()
+            fix = {"vehicle_id": van, "time": round(time.time() * 1000), **where}
+            url, key = f"http://127.0.0.1:{port}/api/ingest", {"X-API-Key": KEY}
+            httpx.post(url, json=fix, headers=key, trust_env=False, timeout=60).raise_for_status()
             time.sleep(1)
 
     with Running(tmp_path / "log", "up", "--dir", folder, "--port", port, settings=settings) as up:
@@ -55,6 +56,8 @@ def test_a_late_van_loses_its_next_leg_to_another(tmp_path):
             grpc.insecure_channel(address) as channel,
             redis.Redis.from_url((folder / "redis" / "url").read_text()) as tasks,
         ):
+            drive(0, van="bystander")  # the plans leave the job no time to warm up
+            wait_until(lambda: tasks.hexists("driver:loc:raw", "bystander"), 120)
             client = Client(channel)
             first, second = client.book("A", "B", in_s=5), client.book("B", "C", in_s=18)
             drive(0, 0, 0, 0, 0, 0, 30, 60, 90, 120, 150)

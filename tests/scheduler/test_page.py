@@ -14,7 +14,7 @@ from fleetstream.scheduler.tasks.task import Create
 from fleetstream.scheduler.telemetry.positions import note_positions
 from tests.scheduler.service import scheduler
 from tests.scheduler.world import network
-from tests.support.browser import box_of
+from tests.support.browser import AT_NOON, box_of
 from tests.support.office import PHONE, office_app, opened, press, served, tab_to
 from tests.support.service import KEY, KEYS
 
@@ -22,7 +22,6 @@ pytestmark = pytest.mark.slow
 expect.set_options(timeout=60_000)
 VAN = "<img src=x> van"
 FLEET = [{"name": VAN, "hangar": "A", "airborne": False}, {"name": "taxi", "hangar": "D"}]
-AT_NOON = {"timezone_id": f"Etc/GMT{time.gmtime().tm_hour - 12:+}"}  # so that no plan crosses midnight
 
 
 @pytest.fixture

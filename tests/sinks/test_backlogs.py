@@ -14,6 +14,7 @@ from fleetstream.settings.load import load_settings
 from fleetstream.sinks.condition import sink_levels, sink_problems
 from testbed.command import eventually
 from testbed.receiver import SECRET, Receiver
+from testbed.redis import wait_until
 from tests.support.brokers import standing
 from tests.support.fleets import circle, fix
 from tests.support.live import history_tables
@@ -55,6 +56,15 @@ def has(receiver, numbers):
     return check
 
 
+def has_no_backlog(run):
+    """A receiver has an event before the job has its answer."""
+
+    def check():
+        assert run.store.batches == {}
+
+    return check
+
+
 @pytest.mark.parametrize("status", [401, 403, 404, 429, 503])
 def test_one_webhook_waits_in_state_while_another_is_told(tmp_path, receivers, status):
     broken, well = receivers
@@ -74,7 +84,7 @@ def test_one_webhook_waits_in_state_while_another_is_told(tmp_path, receivers, s
         broken.status = 204
         run.until(has(broken, range(30)))
         assert entered(well) == list(range(30))
-        assert run.store.batches == {}
+        run.until(has_no_backlog(run))
         assert run.tables()["rejected"] == []
 
 
@@ -104,7 +114,7 @@ def test_a_backlog_follows_its_url_when_the_list_changes(tmp_path, receivers, ca
         second.status = 204
         run.until(has(second, range(5)))
         assert "the sink that was webhook 1 is no longer in the settings" in caplog.text
-        assert run.store.batches == {}
+        run.until(has_no_backlog(run))
 
 
 def test_past_its_bound_the_job_waits(tmp_path, receivers):
@@ -155,6 +165,7 @@ def test_retry_after_is_kept_to(tmp_path, receivers, in_words):
     receiver.status, receiver.headers = 429, {"Retry-After": later if in_words else "3600"}
     with WiredRun(settings_for(tmp_path, receiver), [DOCK]) as run:
         arrive(run, [0])
+        wait_until(lambda: receiver.called_at)
         time.sleep(1.5)
         assert len(receiver.called_at) == 1
 

@@ -47,6 +47,15 @@ def wired(folder, **flags):
     )
 
 
+def settle(run):
+    """One turn of the job waits for its stores for only so long."""
+
+    def is_level():
+        assert not any(feed.is_behind() or feed.in_flight for feed in run.destinations.view_feeds[0])
+
+    run.until(is_level)
+
+
 def drive(run):
     """Some vans fall silent, and some have a status or an owner."""
     for second, north_m in ((0, 0), (30, 150), (60, 300)):
@@ -67,7 +76,7 @@ def drive(run):
     run.wait(50)
     run.send(*(fix(90, 310, vehicle_id=f"van-{n}", owner_id=f"firm-{n % 2}") for n in range(5)))
     run.wait(20)
-    run.until(lambda: None)
+    settle(run)
 
 
 def contents(url):
@@ -121,7 +130,7 @@ def test_a_restore_leaves_a_whole_redis_as_it_is(tmp_path, server):
         with client.pipeline() as watcher:
             watcher.watch("driver:loc:location", "driver:loc:ttls")
             run.restore(run.checkpoint())
-            run.until(lambda: None)
+            settle(run)
             watcher.multi()
             watcher.ping().execute()  # fails if an offline van was put back even for a moment
         assert contents(server.url) == before
@@ -138,7 +147,7 @@ def test_a_replica_that_was_behind_is_brought_up_to_date(tmp_path, server):
         replica.call("REPLICAOF", "NO", "ONE")
         run.send(fix(120, 400, vehicle_id="van-1"))
         run.change_fence("ahead")
-        run.until(lambda: None)
+        settle(run)
         newest = contents(server.url)
         assert newest != contents(replica.url)
         relay.lead_to(replica.port)
@@ -187,7 +196,7 @@ def test_during_an_outage_only_the_stale_vehicles_are_noted(tmp_path, server):
             assert sink_levels(run.destinations, 0) == {"sink_stale_vehicles:Redis": 3}
             assert len(run.destinations.view_feeds[0][0].in_flight) == 1
             assert [problem.subject for problem in sink_problems(run.destinations)] == ["Redis"]
-        undisturbed.until(lambda: None)
+        settle(undisturbed)
         run.until(holds(server.url, contents(twin.url)))
 
 
@@ -203,7 +212,7 @@ def test_state_of_an_earlier_release_fills_an_empty_redis_and_spoils_no_fence(tm
     with WiredRun(settings, sample.fences) as run:
         run.now_ms = old.now_ms
         run.restore(old.checkpoint())
-        run.until(lambda: None)
+        settle(run)
     raws = {id_: json.loads(raw) for id_, raw in contents(server.url)["driver:loc:raw"].items()}
     assert {id_: raw["timestamp"] for id_, raw in raws.items()} == dict(
         zip(last.vehicle_ids, last.last_fix["time"], strict=True)
@@ -218,8 +227,13 @@ def test_state_of_an_earlier_release_fills_an_empty_redis_and_spoils_no_fence(tm
 
 
 def documents(index):
-    httpx.post(f"{index}/_refresh", trust_env=False)
-    hits = httpx.get(f"{index}/_search?size=100", trust_env=False).json().get("hits", {}).get("hits", [])
+    httpx.post(f"{index}/_refresh", trust_env=False, timeout=60)
+    hits = (
+        httpx.get(f"{index}/_search?size=100", trust_env=False, timeout=60)
+        .json()
+        .get("hits", {})
+        .get("hits", [])
+    )
     return {hit["_id"]: hit["_source"] | {"fleetstream": None} for hit in hits}
 
 
@@ -238,11 +252,11 @@ def test_a_deleted_index_is_made_and_filled(tmp_path, opensearch_server):
             return found
 
         before = run.until(has_all)
-        httpx.delete(index, trust_env=False).raise_for_status()
+        httpx.delete(index, trust_env=False, timeout=60).raise_for_status()
         run.until(is_whole)
-        assert httpx.get(f"{index}/_mapping", trust_env=False).json()[name]["mappings"]["properties"][
-            "location"
-        ] == {"type": "geo_point"}
+        assert httpx.get(f"{index}/_mapping", trust_env=False, timeout=60).json()[name]["mappings"][
+            "properties"
+        ]["location"] == {"type": "geo_point"}
 
 
 def test_an_alias_with_no_index_to_write_to_loses_no_row(tmp_path, opensearch_server):
@@ -250,10 +264,10 @@ def test_an_alias_with_no_index_to_write_to_loses_no_row(tmp_path, opensearch_se
 
     def set_alias(writable):
         httpx.put(
-            f"{url}/{name}-1/_alias/{name}", json={"is_write_index": writable}, trust_env=False
+            f"{url}/{name}-1/_alias/{name}", json={"is_write_index": writable}, trust_env=False, timeout=60
         ).raise_for_status()
 
-    httpx.put(f"{url}/{name}-1", trust_env=False).raise_for_status()
+    httpx.put(f"{url}/{name}-1", trust_env=False, timeout=60).raise_for_status()
     set_alias(False)
     with wired(tmp_path, opensearch__url=url, opensearch__index=name) as run:
         run.send(fix(0))

@@ -18,6 +18,7 @@ from fleetstream.rules.geohash import BITS, Range
 from fleetstream.runtime.embedded.redis import embedded_redis
 from fleetstream.settings.load import Settings
 from fleetstream.stores.redis.layouts import sharded_homes
+from testbed.command import eventually
 from testbed.process import HOST
 from testbed.redis import RedisServer, cluster_of, wait_until
 from tests.support.locations import LAYOUTS, WORLD, Service, now_ms
@@ -222,7 +223,11 @@ def searches_on(nodes):
 def check_reads_go_to(replicas, primaries, layout):
     service = Service(primaries, layout=layout, replica_url=replicas[0].url)
     service.place(*spread(200))
-    wait_until(lambda: len(service.ids("/rectangle", **WORLD)) == 200)
+
+    def are_replicated():  # a replica that is loading its first copy gives a 503
+        assert len(service.ids("/rectangle", **WORLD)) == 200
+
+    eventually(are_replicated)
     before = searches_on(primaries)
     assert len(service.ids("/nearest", lat=45, long=10)) == 25
     assert service.found("/id/v7")["driverId"] == "v7"

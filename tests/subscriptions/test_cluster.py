@@ -1,5 +1,8 @@
 """Subscriptions on a Redis cluster of three primaries with replicas."""
 
+import math
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from websockets.exceptions import ConnectionClosed
 
@@ -9,6 +12,7 @@ from fleetstream.live.orders import Erasure, Range
 from fleetstream.settings.load import load_settings
 from fleetstream.sources.fences.messages import put_message
 from fleetstream.stores.redis.keys import FENCES
+from fleetstream.subscriptions import fan_out
 from fleetstream.subscriptions.manager import now_ms
 from fleetstream.subscriptions.publisher import Publisher
 from testbed.redis import cluster_of, is_whole, wait_until
@@ -97,7 +101,9 @@ def test_an_erased_event_leaves_the_journal_and_no_gap(stranger):
         assert come_back(url, cursor) == (["kept"], True)
 
 
-def test_failovers_lose_no_event_and_clients_are_told_to_come_back():
+def test_failovers_lose_no_event_and_clients_are_told_to_come_back(monkeypatch):
+    monkeypatch.setattr(fan_out, "_CURSORS_EVERY_S", math.inf)  # the rows at the end have just one
+
     def resume(client, cursor):
         client.subscribe("ad", wholeFleet=True, since=cursor)
         return until_cursor(client)
@@ -151,6 +157,8 @@ def test_failovers_lose_no_event_and_clients_are_told_to_come_back():
                 see(publisher, "after")
                 close(publisher)
                 work_until(job, lambda: routed(job[1:]) > before)
-                job[0].work(0.2)
-                tables = sorted(row["table"] for row in client.rows(22))
+                with ThreadPoolExecutor(1) as thread:
+                    reading = thread.submit(client.rows, 22)
+                    work_until(job, reading.done)
+                tables = sorted(row["table"] for row in reading.result())
                 assert tables == ["cursor", "fence_events", *["fixes"] * 20]

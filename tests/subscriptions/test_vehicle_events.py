@@ -5,7 +5,7 @@ import pytest
 from fleetstream.subscriptions.fan_out import FanOut
 from fleetstream.subscriptions.publisher import Publisher
 from testbed.redis import wait_until
-from tests.subscriptions.world import KEY, gateway, settings_for, token
+from tests.subscriptions.world import KEY, gateway, settings_for, token, work_until
 from tests.support.sink_rows import AWKWARD, T0, prepared, present, vehicle_events
 from tests.support.sockets import Client
 
@@ -20,7 +20,7 @@ def deliver(settings):
     publisher.release()
     publisher.close()
     wait_until(lambda: not publisher._thread.is_alive())
-    job.work(0.2)
+    work_until([job], lambda: job.routed_rows >= len(IDS))
     job.close()
 
 

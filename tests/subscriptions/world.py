@@ -82,7 +82,8 @@ def come_back(url, cursor, key=KEY, **fields):
 
 
 def dropped(url):
-    lines = httpx.get(f"{url}/metrics", headers={"X-API-Key": KEY}, trust_env=False).text.splitlines()
+    reply = httpx.get(f"{url}/metrics", headers={"X-API-Key": KEY}, trust_env=False, timeout=60)
+    lines = reply.text.splitlines()
     ours = [line for line in lines if line.startswith("fleetstream_subscription_dropped_rows_total")]
     return {line.split('"')[1]: count for line in ours if (count := float(line.split()[-1]))}
 

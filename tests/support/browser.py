@@ -1,11 +1,14 @@
 import re
 import shutil
+import time
 from contextlib import contextmanager
 
 import pytest
 from playwright.sync_api import sync_playwright
 
 from testbed.browser import QUIET
+
+AT_NOON = {"timezone_id": f"Etc/GMT{time.gmtime().tm_hour - 12:+}"}  # so that nothing crosses midnight
 
 
 @contextmanager

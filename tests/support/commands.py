@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 from fleetstream.rules.schema import TABLES
 from fleetstream.sources.fences.messages import put_message
 from testbed.command import COMMAND, environment
+from testbed.redis import wait_until
 from tests.support.fleets import plain_rows
 
 
@@ -18,6 +19,17 @@ def fleetstream(*arguments, settings=None, fails=False, cwd=None):
     )
     assert (done.returncode != 0) == fails, done.stdout + done.stderr
     return done
+
+
+def checkpoints_in(folder):
+    return set(folder.glob("checkpoints/*/chk-*/_metadata"))
+
+
+def wait_for_a_new_checkpoint(folder):
+    """The next to complete may have begun already. The one after it cannot have."""
+    for _ in range(2):
+        before = checkpoints_in(folder)
+        wait_until(lambda before=before: checkpoints_in(folder) - before, 180)
 
 
 def replay_tables(directory):

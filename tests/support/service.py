@@ -1,6 +1,7 @@
 """A running `fleetstream up`, as its callers see it."""
 
 import time
+from urllib.parse import quote
 
 import httpx
 
@@ -21,6 +22,17 @@ def live_fix(vehicle_id, seconds_ago, north_m=0, east_m=0, *, town, **fields):
     return fix(0, north_m, east_m, vehicle_id, town, **fields) | {
         "time": round((time.time() - seconds_ago) * 1000)
     }
+
+
+def stored_fence(client, fence_id):
+    """Waits for it, since a change is answered after 2 s whether or not the job has made it."""
+
+    def found():
+        reply = client.get(f"/fences/{quote(fence_id, safe='')}")
+        assert reply.status_code == 200
+        return reply.json()
+
+    return eventually(found)
 
 
 class Service:

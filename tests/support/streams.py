@@ -4,6 +4,8 @@ import random
 import time
 import uuid
 
+from fleetstream.live.settings import LiveSettings
+from fleetstream.operators.buckets import bucket_of
 from fleetstream.sources.fences.messages import put_message
 from testbed.command import eventually
 from testbed.redis import wait_until
@@ -12,6 +14,9 @@ from tests.support.commands import message
 from tests.support.fleets import circle, random_fleet
 from tests.support.live import history_tables
 from tests.support.settled import BRISK, assert_history_equals, assert_redis_equals, replay_of, rule_settings
+
+# An id for each bucket. Redis hears of a fence from its own bucket, which says nothing of the others.
+_MARKERS = {bucket_of(f"marker {n}", LiveSettings().buckets): f"marker {n}" for n in range(32)}
 
 
 class MotoStream:
@@ -59,6 +64,7 @@ class Fleet:
         self._parts = [messages[start : start + size] for start in range(0, len(messages), size)]
         self.stream, self._history, self._redis = stream, history, redis
         self._fences.append(circle("the last", 0, 0, 10))
+        self._fences += [circle(name, 500_000, 0, 10) for name in _MARKERS.values()]
         redis.call("FLUSHALL")
         fence_stream.put(list(map(put_message, self._fences)), key="in order")
         self.settings = BRISK | rule_settings(self._rules) | {"redis.url": redis.url}
@@ -70,7 +76,7 @@ class Fleet:
         return {row["vehicle_id"] for row in self.history()["fixes"]}
 
     def wait_for_fences(self):
-        wait_until(lambda: self._redis.call("HEXISTS", "{fleetstream}:fences", "the last"), 300)
+        wait_until(lambda: all(self._redis.call("HMGET", "{fleetstream}:fences", *_MARKERS.values())), 300)
 
     def send(self):
         self.stream.put(self._parts.pop(0))

@@ -56,7 +56,7 @@ def test_rows_leave_the_files_once_they_have_expired(tmp_path, request, where):
             assert after["owners"] == before["owners"]
             assert 1100 in [span["fixes"] for span in after["spans"]]
 
-        eventually(assert_has_expired, 30)
+        eventually(assert_has_expired)
     folder = HistoryFolder(flags["history.path"], settings.aws)
     stored = [
         rows

@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.api.page.steps import TOWN, VAN
-from tests.support.browser import chromium, watched
+from tests.support.browser import AT_NOON, chromium, watched
 from tests.support.dispatch import Dispatch, errands
 
 expect.set_options(timeout=60_000)
@@ -26,6 +26,12 @@ def dispatch(redis_server, tmp_path_factory):
 @pytest.fixture
 def page(browser, dispatch):
     with watched(browser, dispatch.url, timezone_id="UTC") as page:
+        yield page
+
+
+@pytest.fixture
+def page_at_noon(browser, dispatch):
+    with watched(browser, dispatch.url, **AT_NOON) as page:
         yield page
 
 

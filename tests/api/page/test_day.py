@@ -54,6 +54,7 @@ def test_a_link_opens_the_day_as_one_timeline_in_kilometres_or_miles(page, dispa
 def test_playback_follows_the_track_and_the_timeline(page, dispatch):
     open_map(page, dispatch.url, vehicle=VAN, day=DAY["from"], at=view(place(TOWN, 0, 4500), 12))
     slider, (x, _) = page.get_by_label("Time of day"), middle(page.locator("#map"))
+    expect(slider).to_be_visible()  # a key is pressed even on a hidden one, before the day has come
 
     def east_m():
         return 4500 + (middle(page.locator(".cursor"))[0] - x) * pixel_m(TOWN, 12)
@@ -87,8 +88,8 @@ def test_an_address_comes_when_the_geocoder_has_it(page, dispatch):
         expect(page.locator("#places-note")).to_have_text(LICENCE)
 
 
-def test_the_day_grows_while_the_vehicle_drives(page, dispatch):
-    speeds = [36, 36, 36, 0, 0, 0, 36, 36, 36, 36]
+def test_the_day_grows_while_the_vehicle_drives(page_at_noon, dispatch):
+    page, speeds = page_at_noon, [36, 36, 36, 0, 0, 0, 36, 36, 36, 36]
     fixes = [
         live_fix("grows", 100 - 10 * n, sum(speeds[:n]) / 0.36, town=(14, 14), speed_kmh=kmh, ignition=True)
         for n, kmh in enumerate(speeds)

@@ -69,6 +69,7 @@ def expect_openstreetmap_on_one_click(page, asked, origin):
 def test_the_map_has_openstreetmap_from_one_click_until_another(page, dispatch, asked_of_osm):
     open_map(page, dispatch.url, at=view(TOWN))
     expect_openstreetmap_on_one_click(page, asked_of_osm, dispatch.url)
+    expect(page.locator(".leaflet-tile-loaded[src$='/14/8918/5841.png']")).to_be_visible()
     assert f"{OSM}14/8918/5841.png" in dict(asked_of_osm)
     page.reload()
     expect(page.locator(".leaflet-tile-loaded").first).to_be_visible()

@@ -9,7 +9,6 @@ import time
 from datetime import UTC, datetime
 from typing import NamedTuple, get_args
 
-import httpx
 import jwt
 import pytest
 from websockets.exceptions import InvalidStatus
@@ -229,7 +228,7 @@ def assert_is_indexed(service, last):
 
 
 def routes_of(service):
-    paths = httpx.get(f"{service.url}/openapi.json", trust_env=False).json()["paths"]
+    paths = service.anyone.get(f"{service.url}/openapi.json").json()["paths"]
     return {(method.upper(), path) for path, methods in paths.items() for method in methods}
 
 

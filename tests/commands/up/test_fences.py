@@ -4,18 +4,9 @@ import pytest
 
 from testbed.command import eventually
 from tests.support.fleets import circle, square
-from tests.support.service import live_fix
+from tests.support.service import live_fix, stored_fence
 
 pytestmark = pytest.mark.slow
-
-
-def stored(client, fence_id):
-    def found():
-        reply = client.get(f"/fences/{quote(fence_id, safe='')}")
-        assert reply.status_code == 200
-        return reply.json()
-
-    return eventually(found)
 
 
 def test_the_running_job_follows_a_fence_through_its_life(service):
@@ -23,7 +14,7 @@ def test_the_running_job_follows_a_fence_through_its_life(service):
     path = f"/fences/{quote(name, safe='')}"
     made = api.post("/fences", json=circle(name, 0, 0, 100, town).as_feature()).raise_for_status().json()
     assert made["ids"] == [name]
-    assert stored(api, name)["properties"] == {"radius": 100}
+    assert stored_fence(api, name)["properties"] == {"radius": 100}
     service.send(live_fix("life", 60, 500, town=town), live_fix("life", 30, 50, town=town))
     assert [(e["type"], e["fence_id"]) for e in service.rows("life", "fence-events", 1)] == [
         ("GEOFENCE_ENTER", name)
@@ -32,9 +23,9 @@ def test_the_running_job_follows_a_fence_through_its_life(service):
     api.put(path, json=square(0, 0, 400, town).__geo_interface__).raise_for_status()
     service.send(live_fix("life", 10, 300, town=town))
     service.rows("life", "fixes", 3)
-    assert stored(api, name)["geometry"]["type"] == "Polygon"
 
-    def is_found_in_it():  # by OpenSearch, which is written and refreshed in its own time
+    def is_found_in_it():  # by Redis and OpenSearch, each of which is written in its own time
+        assert stored_fence(api, name)["geometry"]["type"] == "Polygon"
         inside = api.get(f"/geotracking/driver-location/polygon/{quote(name, safe='')}").json()
         assert [raw["driverId"] for raw in inside] == ["life"]
 
@@ -43,7 +34,11 @@ def test_the_running_job_follows_a_fence_through_its_life(service):
     api.delete(path).raise_for_status()
     enter, leave = service.rows("life", "fence-events", 2)
     assert (leave["type"], leave["visit_id"]) == ("GEOFENCE_EXIT", enter["visit_id"])
-    assert api.get(path).status_code == 404
+
+    def is_gone():
+        assert api.get(path).status_code == 404
+
+    eventually(is_gone)
     assert api.delete(path).status_code == 200
 
 
@@ -102,6 +97,8 @@ def test_an_owner_has_only_its_own_vehicles_history_and_fences(service):
     service.send(live_fix("n1", 30, town=town, owner_id="north"))
     service.rows("n1", "fence-events", 1)
     service.rows("s1", "fixes", 1)
+    service.rows("s1", "minutes", 1)  # of which its day is made
+    stored_fence(north, "north's")
     spans = {"span_ids": [service.rows("n1", "spans", 1)[0]["span_id"]]}
 
     for path in [
@@ -118,8 +115,8 @@ def test_an_owner_has_only_its_own_vehicles_history_and_fences(service):
     assert south.post("/fences", json=own).status_code == 403
     namesake = circle("north's", 0, 0, 50, town, vehicle_id="s1").as_feature()
     south.post("/fences", json=namesake).raise_for_status()
-    assert stored(south, "north's")["properties"]["vehicle_id"] == "s1"
+    assert stored_fence(south, "north's")["properties"]["vehicle_id"] == "s1"
     for _ in range(2):
         south.delete("/fences/north's").raise_for_status()
     assert service.as_["reader"].delete("/fences/north's").status_code == 403
-    assert stored(north, "north's")["properties"]["vehicle_id"] == "n1"
+    assert stored_fence(north, "north's")["properties"]["vehicle_id"] == "n1"

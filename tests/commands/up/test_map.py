@@ -38,14 +38,25 @@ def page(browser, service):
 def open_live(page, service, link=""):
     page.add_init_script(_KEEP_SOCKETS)
     page.goto(f"{service.url}/#key={KEY}&{link}")
-    page.wait_for_function(_IS_SERVED)
+    page.wait_for_function(_IS_SERVED, timeout=180_000)  # the fan-out job starts only once `up` is ready
     expect(page.locator("#status")).to_have_text("Live")
+
+
+def wait_until_listed(service, van, speed_kmh):
+    """A page that is pushed reads the list only once a minute."""
+
+    def is_listed():
+        listed = service.admin.get("/vehicles", params={"q": van}).raise_for_status().json()["items"]
+        assert (van, speed_kmh) in [(each["vehicle_id"], each["speed_kmh"]) for each in listed]
+
+    eventually(is_listed)
 
 
 def test_it_is_pushed_fixes_and_events_and_keeps_a_vehicle_that_goes_offline(page, service):
     town, van, polls = (61.0, 61.0), "pushed", []
     service.send(live_fix(van, 400, town=town, speed_kmh=30, ignition=True))
     service.rows(van, "fixes", 1)
+    wait_until_listed(service, van, 30)
     open_live(page, service, f"vehicle={van}&q={van}")
     expect(page.locator("#now")).to_contain_text("30 km/h")
     page.on("request", lambda request: "/api/vehicles?" in request.url and polls.append(request.url))
@@ -134,6 +145,7 @@ def test_a_vehicle_goes_back_when_its_newest_fix_proves_to_be_a_spike(page, serv
     at = timed(van, (64.0, 64.0), 400, speed_kmh=0)
     service.send(at(0, 0, speed_kmh=11), at(360, 5000, speed_kmh=77))
     service.rows(van, "fixes", 2)
+    wait_until_listed(service, van, 77)
     open_live(page, service, f"q={van}&at=64,64,14")
     expect(page.locator("#vehicle-rows")).to_contain_text("77 km/h")
     service.send(at(350, 0), at(355, 0))

@@ -53,5 +53,5 @@ def test_the_metrics_count_what_the_job_and_the_service_did(service):
         grown = scrape(service) - before
         assert {name: grown[name] for name in expected} == expected
 
-    eventually(counted, 30)
+    eventually(counted)
     assert service.as_["north"].get(f"{service.url}/metrics").status_code == 403

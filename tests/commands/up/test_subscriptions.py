@@ -46,11 +46,18 @@ def rows_so_far(service, client):
     return [row for row in rows if not row["vehicle_id"].startswith("marker-")]
 
 
+def let_earlier_rows_pass(service):
+    """A row that is in the history may still be on its way to Redis, and to whoever subscribes next."""
+    with Client(service.url, KEY) as client:
+        rows_so_far(service, client)
+
+
 def test_each_type_of_resource_gets_its_own_rows_of_both_classes_on_both_gateways(service, second):
     town, labels = (21.0, 21.0), {"driver_id": "ann", "owner_id": "six", "tags": ["cold", "x"]}
     service.admin.post("/fences", json=circle("six-yard", 0, 0, 100, town).as_feature()).raise_for_status()
     service.send(live_fix("six-a", 200, 150, town=town, speed_kmh=0, **labels))
     span = service.rows("six-a", "fixes", 1)[0]["span_id"]
+    let_earlier_rows_pass(service)
     ids = {
         "device": "six-a",
         "athlete": "ann",
@@ -93,6 +100,8 @@ def test_a_late_fix_corrects_a_minute_and_retracts_an_event(service, second):
         client.subscribe("ad", resources={"deviceId": ["late"]}, tables=["minutes", "fence_events"])
         service.send(at(0, 300), at(40, 0))
         first = {row["table"]: row for row in client.rows_until(lambda row: row.get("count") == 2)}
+        while "fence_events" not in first:
+            first |= {row["table"]: row for row in client.rows(1)}
         service.send(at(30, 50))
         later = client.rows_until(lambda row: row.get("count") == 3)
         while len(events := [row for row in later if row["table"] == "fence_events"]) < 2:
@@ -131,6 +140,7 @@ def test_an_owner_gets_only_its_own_whatever_the_resource(service):
     owners = ("north", "south")
     service.send(*(live_fix(f"of-{o}", 20, town=town, owner_id=o, **labels) for o in owners))
     spans = [service.rows(f"of-{owner}", "fixes", 1)[0]["span_id"] for owner in owners]
+    let_earlier_rows_pass(service)
     ids = {"deviceId": ["of-north", "of-south"], "driverId": ["shared"], "fenceId": ["both"]}
     ids |= {"spanId": spans, "tagId": ["shared"], "userId": ["north"]}
     asks = [{"resources": {kind: names}} for kind, names in ids.items()]
@@ -155,6 +165,7 @@ def test_current_positions_come_first_and_nothing_comes_after_unsubscribing(serv
     town = (25.0, 25.0)
     service.send(*(live_fix("now", s, s, town=town, tags=["now"], load=7) for s in (30, 20)))
     newest = service.rows("now", "fixes", 2)[1]
+    let_earlier_rows_pass(service)
     with Client(second, KEY) as client:
         resources = {"tagId": ["now"], "deviceId": ["now"]}
         reply = client.ask(
@@ -174,7 +185,7 @@ def test_current_positions_come_first_and_nothing_comes_after_unsubscribing(serv
 
 
 def test_rows_stop_when_the_token_expires(service, second):
-    expiry = int(time.time()) + 6
+    expiry = int(time.time()) + 15
     token = jwt.encode({"sub": "eve", "scope": "read", "owner": "brief", "exp": expiry}, SECRET)
     with Client(f"{second}/ws?token={token}", None) as client:
         client.subscribe(userId="brief")
@@ -218,7 +229,7 @@ def test_a_gateway_that_is_killed_leaves_nothing_behind(service, tmp_path):
                 assert server.keys(f"*{gateway}*") == []
                 assert server.zscore("fleetstream:subscriptions:gateways", gateway) is None
 
-            eventually(is_clean, 60)
+            eventually(is_clean)
             assert server.get("ts:device:lost") is None
             (listener,) = json.loads(server.get("ts:device:kept"))
             assert listener["subscriptions"] == [{"id": kept, "sampleRate": None}]

@@ -4,7 +4,7 @@ import pytest
 
 from testbed.command import eventually
 from tests.commands.up.days import TEXT, TYPES, errand, timed
-from tests.support.service import KEY
+from tests.support.service import KEY, stored_fence
 from tests.support.sockets import Client
 
 pytestmark = pytest.mark.slow
@@ -23,13 +23,13 @@ def posted(webhook, van, count):
         assert len(bodies) == count
         return bodies
 
-    return eventually(found, 30)
+    return eventually(found)
 
 
 def test_every_type_reaches_each_kind_of_subscriber_the_webhook_and_the_routes(service, webhook):
     van = "errand"
     fixes = errand(service, van, (31.0, 31.0), owner_id="errands")
-    assert service.admin.get("/fences/errand zone").json()["properties"] == {
+    assert stored_fence(service.admin, "errand zone")["properties"] == {
         "radius": 5000,
         "speed_limit_kmh": 50,
     }
