@@ -138,3 +138,7 @@ class Present:
     silent: pa.Table = field(default_factory=cache(SILENT.empty_table))
     fences: pa.Table = field(default_factory=cache(FENCE_STATES.empty_table))
     erased: pa.Table = field(default_factory=cache(ERASED.empty_table))
+
+    @property
+    def row_count(self) -> int:
+        return sum(map(len, (self.positions, self.statuses, self.silent, self.fences, self.erased)))

@@ -5,12 +5,15 @@ again, on a thread of its own. It may be given the same batch again. A record th
 what it is comes back as a refusal, and the rest of the batch is stored.
 """
 
-from collections.abc import Collection, Mapping
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import pyarrow as pa
 
 from fleetstream.live.outputs import Present
+
+_FEW_ROWS = 10_000
 
 
 class Refusal(NamedTuple):
@@ -18,6 +21,9 @@ class Refusal(NamedTuple):
     table: str  # a key of `ROWS`, or a field of `Present`
     row: pa.Table  # the one row, as the sink was given it
     detail: str
+
+
+Write = Callable[[], list[Refusal]]
 
 
 class Sink(Protocol):
@@ -46,3 +52,15 @@ class RowSink(Sink, Protocol):
 
     def write(self, rows: Mapping[str, pa.Table]) -> list[Refusal]:
         """Only its own tables, none of them empty, each with a key at most once."""
+
+
+def write_of(sink: LiveStore | RowSink, batch: Any, rows: int) -> Write:
+    """For the sink's thread. A sink may have `encoded`, which does now all of `write` that needs no service.
+
+    Two threads that make small calls into Arrow hand the interpreter back and forth at each. That costs
+    more than the calls do, so a small batch is better encoded by the caller.
+    """
+    if rows <= _FEW_ROWS and hasattr(sink, "encoded"):
+        write: Write = sink.encoded(batch)
+        return write
+    return partial(sink.write, batch)

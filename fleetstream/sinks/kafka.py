@@ -1,6 +1,6 @@
 """Writes rows to Kafka topics."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from functools import partial
 
 import pyarrow as pa
@@ -9,7 +9,7 @@ from confluent_kafka import KafkaError, KafkaException, Producer
 from fleetstream.clients import kafka
 from fleetstream.errors import UserError
 from fleetstream.settings.brokers import KafkaSettings
-from fleetstream.sinks.contract import Refusal
+from fleetstream.sinks.contract import Refusal, Write
 from fleetstream.sinks.delivery import Failure, Outgoing, Sender, refusals
 from fleetstream.stores.messages import keyed_messages
 
@@ -41,11 +41,19 @@ class KafkaSink:
             kafka.create_topic(self._settings, topic)
 
     def write(self, rows: Mapping[str, pa.Table]) -> list[Refusal]:
-        outgoing = (
+        return self._deliver(rows, self._outgoing(rows))
+
+    def encoded(self, rows: Mapping[str, pa.Table]) -> Write:
+        return partial(self._deliver, rows, list(self._outgoing(rows)))
+
+    def _outgoing(self, rows: Mapping[str, pa.Table]) -> Iterator[Outgoing]:
+        return (
             Outgoing(table, row, message, len(message[1]))
             for table in rows
             for row, message in enumerate(keyed_messages(table, rows[table]))
         )
+
+    def _deliver(self, rows: Mapping[str, pa.Table], outgoing: Iterable[Outgoing]) -> list[Refusal]:
         sender = Sender(self.name, self._send, _MAX_COUNT, _MAX_BYTES)
         return refusals(self.name, rows, sender.deliver(outgoing))
 

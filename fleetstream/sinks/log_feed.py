@@ -6,7 +6,6 @@ Rows that it does not take at once go into its backlog, which is part of the job
 import logging
 import time
 from concurrent.futures import wait
-from functools import partial
 
 from fleetstream.clients.retry import Unavailable
 from fleetstream.live.backlogs import Backlog, Front
@@ -14,7 +13,7 @@ from fleetstream.live.outputs import EVENTS, WRITERS
 from fleetstream.live.rows import revision_of
 from fleetstream.rules.engine import Tables
 from fleetstream.settings.stores import SinkSettings
-from fleetstream.sinks.contract import Refusal, RowSink
+from fleetstream.sinks.contract import Refusal, RowSink, write_of
 from fleetstream.sinks.sink_thread import SinkThread, Written
 
 _log = logging.getLogger(__name__)
@@ -45,7 +44,7 @@ class LogFeed:
         self.last_offered = revision_of(rows)
         if self.in_flight is None and not len(self.backlog) and not self.backlog.extent.skipped_from:
             is_quick = not self.thread.delay_s() and self.thread.last_write_s < QUICK_S
-            self.in_flight, self._unsaved = self.thread.submit(partial(self.sink.write, rows)), rows
+            self.in_flight, self._unsaved = self._submit(rows), rows
             return self.in_flight if is_quick else None
         self._keep_rows_in_flight()
         if self._skips and (self.is_full() or self.backlog.extent.skipped_from):
@@ -112,9 +111,12 @@ class LogFeed:
         while self.in_flight is None and len(self.backlog):
             rows, front = self.backlog.peek(self._rows_at_once)
             if rows := self._its_own(rows):  # its settings may have changed
-                self.in_flight, self._front = self.thread.submit(partial(self.sink.write, rows)), front
+                self.in_flight, self._front = self._submit(rows), front
             else:
                 self.backlog.remove(front)
+
+    def _submit(self, rows: Tables) -> Written:
+        return self.thread.submit(write_of(self.sink, rows, sum(map(len, rows.values()))))
 
     def _skip(self, rows: Tables) -> None:
         """Until the backlog is empty, so that there is one gap to mend."""

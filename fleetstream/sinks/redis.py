@@ -1,12 +1,12 @@
 """Writes the present to Redis."""
 
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import chain
 
 import msgspec
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from fleetstream.clients.redis import Nodes
 from fleetstream.clients.retry import Unavailable, until_done
@@ -17,7 +17,7 @@ from fleetstream.live.settings import LiveSettings
 from fleetstream.rules import durations
 from fleetstream.rules.arrays import millis_of, taken
 from fleetstream.settings.stores import RedisSettings
-from fleetstream.sinks.contract import Refusal
+from fleetstream.sinks.contract import Refusal, Write
 from fleetstream.stores.raw import raw_json
 from fleetstream.stores.redis import keys
 from fleetstream.stores.redis.fences import fence_commands
@@ -78,38 +78,49 @@ class RedisStore:
             StoredLayout(nodes, self._settings).mark(Marker(layout_name(self._settings)), unless_marked=True)
 
     def write(self, present: Present) -> list[Refusal]:
+        return self.encoded(present)()
+
+    def encoded(self, present: Present) -> Write:
+        return partial(self._take, list(self._steps(present)))
+
+    def _take(self, steps: list[Callable[[], object]]) -> list[Refusal]:
+        """No error is a row's fault. Full memory or a key of the wrong type waits to be mended too."""
+        for step in steps:
+            until_done(self.name, step)
+        return []
+
+    def _steps(self, present: Present) -> Iterator[Callable[[], object]]:
         if len(rows := present.erased):
-            self._run("erased", id=rows["vehicle_id"], start_ms=rows["start_ms"], end_ms=rows["end_ms"])
+            yield self._action("erased", id=rows["vehicle_id"], start_ms=rows["start_ms"], end_ms=rows["end_ms"])
             forgetting = [
                 ("HDEL", keys.LAST_OWNERS.name, *ids) for ids in in_chunks(listed(rows["vehicle_id"]))
             ]
-            until_done(self.name, partial(self._nodes.run, forgetting))
+            yield partial(self._nodes.run, forgetting)
         if len(rows := present.positions):
             # In order of time, Redis walks the same path through the TTLs for each.
             rows = taken(rows, np.argsort(millis_of(rows["time"]), kind="stable"))
-            self._run(
+            yield self._action(
                 "positions",
                 id=rows["vehicle_id"],
                 versions=joined(*position_versions(rows, present.revision)),
                 raw=raw_json(rows),
                 score=geo_scores(rows),
-                ttl=pc.add(millis(rows["time"]), self._ttl_ms),
+                ttl=pa.array(millis_of(rows["time"]) + self._ttl_ms),
                 status=rows["status"],
                 status_time=millis(rows["status_time"]),
             )
         if len(rows := present.statuses):
             both = joined(NO_VERSION, status_versions(rows, present.revision))
-            self._run("statuses", id=rows["vehicle_id"], versions=both, status=rows["status"])
+            yield self._action("statuses", id=rows["vehicle_id"], versions=both, status=rows["status"])
         if len(rows := present.silent):
             if self._removes:
-                until_done(self.name, partial(self._keep_owners, rows))
+                yield partial(self._keep_owners, rows)
             names = "position_version", "status_version", "position_limit", "status_limit"
             limits = dict(zip(names, silence_versions(rows, present.revision), strict=True))
-            self._run("silent", id=rows["vehicle_id"], since=millis(rows["since"]), **limits)
+            yield self._action("silent", id=rows["vehicle_id"], since=millis(rows["since"]), **limits)
         for start in range(0, len(present.fences), CHUNK):
             commands = list(fence_commands(present.fences.slice(start, CHUNK)))
-            until_done(self.name, partial(self._nodes.run, commands, atomic=True))
-        return []
+            yield partial(self._nodes.run, commands, atomic=True)
 
     def has_lost_writes(self) -> bool:
         return self._witness.has_lost_writes()
@@ -130,14 +141,13 @@ class RedisStore:
             if unowned := [id_ for id_ in ids if told.get(id_) == ""]:
                 self._nodes.run([("HSETNX", keys.LAST_OWNERS.name, id_, "") for id_ in unowned])
 
-    def _run(self, action: str, **columns: pa.Array) -> None:
+    def _action(self, action: str, **columns: pa.Array) -> Callable[[], None]:
         """Numbers go as text, which Lua hands on as it is."""
         lists = {
             name: listed(column.cast(pa.string())) if column.null_count < len(column) else []
             for name, column in columns.items()
         }
-        # No error is a row's fault. Full memory or a key of the wrong type waits to be mended too.
-        until_done(self.name, partial(self._attempt, action, lists))
+        return partial(self._attempt, action, lists)
 
     def _attempt(self, action: str, columns: Columns) -> None:
         marker = self._stored.marker()

@@ -9,7 +9,7 @@ from concurrent.futures import Future
 
 from fleetstream.clients.retry import Unavailable, give_up_when, until_done
 from fleetstream.errors import UserError
-from fleetstream.sinks.contract import Refusal
+from fleetstream.sinks.contract import Refusal, Write
 
 
 class Written(Future[list[Refusal]]):
@@ -24,7 +24,7 @@ class SinkThread:
         """It prepares the sink before its first write: the sink may have been down when the job started."""
         self.name, self._prepare = name, prepare
         self.last_write_s = 0.0
-        self._writes: queue.SimpleQueue[tuple[Callable[[], list[Refusal]], Written] | None] = (
+        self._writes: queue.SimpleQueue[tuple[Write, Written] | None] = (
             queue.SimpleQueue()
         )
         self._submitted_at: deque[float] = deque()
@@ -33,7 +33,7 @@ class SinkThread:
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
         self._thread.start()
 
-    def submit(self, write: Callable[[], list[Refusal]]) -> Written:
+    def submit(self, write: Write) -> Written:
         self._submitted_at.append(time.monotonic())
         self._writes.put((write, written := Written()))
         return written

@@ -11,7 +11,7 @@ from fleetstream.clients.retry import until_done
 from fleetstream.live.bucket import Bucket
 from fleetstream.live.outputs import Present
 from fleetstream.live.stale import Stale
-from fleetstream.sinks.contract import LiveStore, Refusal
+from fleetstream.sinks.contract import LiveStore, Refusal, Write, write_of
 from fleetstream.sinks.sink_thread import SinkThread, Written
 
 _MOST_DELAY_S = 2.0
@@ -29,14 +29,15 @@ class ViewWriter:
 
     def submit(self, present: Present | None) -> Written:
         """With none, it only looks whether the store still has what it was given."""
-        return self.thread.submit(partial(self._write, present))
+        write = write_of(self._store, present, present.row_count) if present else list
+        return self.thread.submit(partial(self._write, write))
 
     def _prepare(self) -> None:
         self._store.prepare()
         self._store.has_lost_writes()
 
-    def _write(self, present: Present | None) -> list[Refusal]:
-        refusals = self._store.write(present) if present else []
+    def _write(self, write: Write) -> list[Refusal]:
+        refusals = write()
         if until_done(self._store.name, self._store.has_lost_writes):
             self.losses += 1
             self._store.prepare()
