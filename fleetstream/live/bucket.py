@@ -254,7 +254,7 @@ class Bucket:
     def spread_saving(self, now_ms: int, all_but_rows: bool) -> None:
         """Rows are left for `save`, since most are drained before it comes."""
         if all_but_rows:
-            self._saver.save(now_ms)
+            self._saver.save_ahead(now_ms)
             self._registry.save()
         else:
             self._saver.write_some_pages(now_ms)

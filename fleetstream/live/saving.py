@@ -109,6 +109,13 @@ class Saver:
             if self._log.pages.unwritten() <= _PAGES_PER_SAVE and self._journal.may_finish_at_once():
                 self._finish_seal()
 
+    def save_ahead(self, now_ms: int) -> None:
+        """So that the next `save` is short. While the job is behind, a seal would mostly come first."""
+        if not self._clock.is_behind(now_ms):
+            self.save(now_ms)
+        elif self._must_seal or self._seal_is_due(now_ms):
+            self.seal(now_ms)
+
     def write_some_pages(self, now_ms: int) -> None:
         """Of a seal that is under way. A job that is behind has no use for a short delay."""
         pages = self._log.pages

@@ -21,7 +21,7 @@ from fleetstream.settings.load import Settings
 from fleetstream.sources.brokers.batches import Batch, Channel
 from fleetstream.sources.brokers.offsets import Stretch, stretches_of
 from fleetstream.sources.fences.messages import read_fence_message
-from fleetstream.sources.formats.messages import decode
+from fleetstream.sources.formats.compiled_messages import decode_compiled, warm_up_decoding
 from fleetstream.sources.formats.registry.client import registry_of
 
 
@@ -43,6 +43,7 @@ class DecodeBatches(FlatMapFunction):
     def open(self, runtime_context: RuntimeContext) -> None:
         tune_worker()
         pass_on_notices()
+        warm_up_decoding()
         self._registry = registry_of(self._settings.schema_registry)
         if self._registry:
             self._watch = RegistryWatch(
@@ -70,7 +71,8 @@ class DecodeBatches(FlatMapFunction):
             deliveries |= {bucket: Delivery(fence_changes=changes) for bucket in range(self._buckets)}
             tables = {"rejected": rejected}
         else:
-            tables = sort_out(decode(batch.records, self._input, self._registry), batch.origins, self._rules)
+            readings = decode_compiled(batch.records, self._input, self._registry)
+            tables = sort_out(readings, batch.origins, self._rules)
             if stretches := stretches_of(batch.origins):
                 deliveries[0].stretches = stretches
         for kind, table in tables.items():

@@ -49,9 +49,12 @@ def _own_folder(path: Path) -> Path:
 class Locator:
     """What numba asks of a place for its cache."""
 
+    def __init__(self, source: str) -> None:
+        self._source = source
+
     @classmethod
-    def from_function(cls, *_: object) -> Self:
-        return cls()
+    def from_function(cls, _function: object, source: str) -> Self:
+        return cls(source)
 
     def ensure_cache_path(self) -> None:
         Path(self.get_cache_path()).mkdir(0o700, parents=True, exist_ok=True)
@@ -60,7 +63,8 @@ class Locator:
         return str(folder())
 
     def get_source_stamp(self) -> str:
-        return ""
+        """The folder's name covers only the rules. A kernel elsewhere calls nothing outside its file."""
+        return hashlib.sha256(Path(self._source).read_bytes()).hexdigest()
 
     def get_disambiguator(self) -> str:
         return ""

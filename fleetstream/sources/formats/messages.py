@@ -60,8 +60,11 @@ def check_settings(settings: InputSettings) -> None:
 
 def decode(records: pa.BinaryArray, settings: InputSettings, registry: Registry | None = None) -> pa.Table:
     """Rows come in the order of the records; `position` is the record's index and `source` is null."""
-    times = TimeReader(find_zone(settings.timezone or "UTC"), settings.date_order)
-    return decode_with(records, RecordReader(settings, registry=registry), times)
+    return decode_with(records, RecordReader(settings, registry=registry), time_reader(settings))
+
+
+def time_reader(settings: InputSettings) -> TimeReader:
+    return TimeReader(find_zone(settings.timezone or "UTC"), settings.date_order)
 
 
 def decode_with(records: pa.BinaryArray, reader: RecordReader, times: TimeReader) -> pa.Table:
@@ -91,6 +94,16 @@ def decode_with(records: pa.BinaryArray, reader: RecordReader, times: TimeReader
     if points:
         origin = {"position": pa.array(point_records, pa.int64())}
         tables.append(readings(_point_columns(points, times) | origin, len(points)))
+    return in_order(tables)
+
+
+def cleaned(name: str, column: pa.Array) -> pa.Array:
+    """Of a field of our own format."""
+    return _CLEANERS[name](column) if name in _CLEANERS else column
+
+
+def in_order(tables: list[pa.Table]) -> pa.Table:
+    """As one, by position."""
     if len(tables) < 2:
         return tables[0] if tables else READING.empty_table()
     both = pa.concat_tables(tables)
@@ -114,8 +127,7 @@ def _own_columns(fixes: Sequence[_OwnFix], times: TimeReader) -> dict[str, pa.Ar
         elif name == "tags":
             columns[name] = pa.array(list(map(values.tags, found)), _TYPES[name])
         else:
-            column = pa.array(found, _TYPES[name])
-            columns[name] = _CLEANERS[name](column) if name in _CLEANERS else column
+            columns[name] = cleaned(name, pa.array(found, _TYPES[name]))
     return columns
 
 
