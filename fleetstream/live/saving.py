@@ -59,7 +59,7 @@ class Saver:
         # Buckets fill at one pace. Each seals early once, by a share of its own, so that they take turns.
         self._seal_at_fullness = (bucket + 1) / settings.buckets
         self._saved_header: dict[str, Any] = {}
-        self._must_seal = False
+        self._must_seal = self._old_journal_lacks_changes = False
         self._fences_to_forget: tuple[int, int] | None = None  # retired before a time, and by an epoch
         self._rules = rules
         self.stored_rules: RuleSettings | None = None  # those that judged the fixes in the journal
@@ -96,7 +96,7 @@ class Saver:
             return
         # A seal is spread over several saves, so that no fix waits for it. That cannot be done once a
         # correction has moved a snapshot, which may point into an unwritten page.
-        in_one_go = self._log.has_moved_snapshots()
+        in_one_go = self._log.has_moved_snapshots() or self._old_journal_lacks_changes
         if self._journal.is_compacting:
             self._continue_seal(in_one_go, now_ms)
         if self._journal.is_compacting or not self._seal_is_due(now_ms):
@@ -111,10 +111,13 @@ class Saver:
 
     def save_ahead(self, now_ms: int) -> None:
         """So that the next `save` is short. While the job is behind, a seal would mostly come first."""
-        if not self._clock.is_behind(now_ms):
+        if self._must_seal or not self._clock.is_behind(now_ms):
             self.save(now_ms)
-        elif self._must_seal or self._seal_is_due(now_ms):
-            self.seal(now_ms)
+        elif self._journal.is_compacting:
+            self._continue_seal(False, now_ms)
+        elif self._seal_is_due(now_ms):
+            self._begin_seal(now_ms)
+            self._old_journal_lacks_changes = True
 
     def write_some_pages(self, now_ms: int) -> None:
         """Of a seal that is under way. A job that is behind has no use for a short delay."""
@@ -155,6 +158,7 @@ class Saver:
     def _finish_seal(self) -> None:
         self._log.pages.write_all()
         self._journal.finish_compaction()
+        self._old_journal_lacks_changes = False
         self._log.pages.delete_forgotten()
         if self._fences_to_forget:  # only now, since a restore would have run the old journal's fixes by them
             self._registry.forget_retired(*self._fences_to_forget)

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from fleetstream.live import fix_log, saving
+from fleetstream.live import clock, fix_log, saving
 from fleetstream.live.state import Encoder
 from tests.live.test_equals_replay import assert_settles_to_replay
 from tests.support.fleets import fix, numbered, random_fleet
@@ -37,6 +37,34 @@ class SlowThread(ThreadPoolExecutor):
 def test_the_same_while_a_thread_that_lags_makes_the_pages(tmp_path, seed):
     with SlowThread(1) as thread:
         check_pages_expiring(tmp_path, seed, Encoder(thread))
+
+
+class ToldOfCheckpoints(LiveRun):
+    """As behind an usher: its state is whole only at a checkpoint."""
+
+    def checkpoint(self):
+        if hasattr(self, "bucket"):
+            self.bucket.save(self.now_ms)
+        return super().checkpoint()
+
+    def _save(self):
+        self.bucket.spread_saving(self.now_ms, all_but_rows=self.now_ms % 3 > 0)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_checkpoint_has_everything_while_the_job_falls_behind_and_catches_up(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(clock, "_QUEUED_RECORDS", 1)
+    rng = random.Random(seed)
+    rows, settings, fences = random_fleet(seed, fixes=100)
+    rows.sort(key=lambda row: (row["time"] or 0) + (rng.random() < 0.05) * rng.uniform(0, 600_000))
+    with SlowThread(1) as thread:
+        run = ToldOfCheckpoints(tmp_path, settings, fences, encoder=Encoder(thread), hold_jump="3s")
+        for start in range(0, len(rows), 8):
+            run.send(*rows[start : start + 8], lag_ms=rng.choice([0, 5000, 5000, 5000]))
+            run.wait(rng.choice([0, 0, 2]))
+            if rng.random() < 0.25:
+                run.restore(run.checkpoint())
+        assert_settles_to_replay(run, rows, fences)
 
 
 def check_pages_expiring(tmp_path, seed, encoder):

@@ -104,4 +104,7 @@ class LiveRun:
             for row in plain_rows(present.positions):
                 if row["as_of"] >= self.positions.get(row["vehicle_id"], row)["as_of"]:
                     self.positions[row["vehicle_id"]] = row
+        self._save()
+
+    def _save(self):
         self.bucket.save(self.now_ms)
