@@ -25,13 +25,15 @@ class Service {
   // Throws an error with the service's own words, and its `status`.
   async call(path, { query = {}, method = "GET", body } = {}) {
     for (let refusal; ; ) {
-      const headers = { Authorization: `Bearer ${await this.key(refusal)}`, "Content-Type": "application/json" };
+      const key = await this.key(refusal);
+      const headers = { Authorization: `Bearer ${key}`, "Content-Type": "application/json" };
       const reply = await fetch(`api/${path}?${new URLSearchParams(query)}`, { method, headers, body: JSON.stringify(body) })
         .catch(() => Promise.reject(new Error("The service does not answer.")));
       const answer = await reply.json().catch(() => ({ message: `The service answered ${reply.status}.` }));
       if (reply.ok) return answer;
       if (reply.status !== 401) throw Object.assign(new Error(answer.message), { status: reply.status });
-      refusal = answer.message;
+      // A slow call may bring the refusal of a key that has been replaced since.
+      refusal = key === sessionStorage.apiKey ? answer.message : undefined;
     }
   }
 
