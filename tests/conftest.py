@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from fleetstream.clients import retry
 from testbed import aws
 
 pytest.register_assert_rewrite("tests.support")
@@ -13,6 +14,12 @@ os.environ.update(aws.ENVIRONMENT)
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 REAL_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(autouse=True)
+def no_outage_was_logged_lately(monkeypatch):
+    """A process logs each service's outage only now and then, and an earlier test may have had one."""
+    monkeypatch.setattr(retry, "_logged_at", {})
 
 
 @pytest.fixture(scope="session")

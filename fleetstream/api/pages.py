@@ -11,7 +11,7 @@ import pyarrow as pa
 from fastapi import Path, Query, Response
 from pydantic import BaseModel, BeforeValidator
 
-from fleetstream.encoding.json_columns import flat, json_objects, json_values, listed
+from fleetstream.encoding.json_columns import json_rows
 from fleetstream.errors import UserError
 from fleetstream.sources.limits import ID_CHARACTERS
 
@@ -65,7 +65,4 @@ def json_response(value: object) -> Response:
 
 
 def as_json(rows: pa.Table) -> list[bytes]:
-    if not len(rows):
-        return []
-    members = [(n, flat(rows[n]) if n == "attributes" else json_values(rows[n])) for n in rows.schema.names]
-    return listed(json_objects(members, nulls=True).view(pa.binary()))
+    return json_rows(rows) if len(rows) else []

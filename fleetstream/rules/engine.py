@@ -265,8 +265,11 @@ class Rules:
 
 
 def joined(*parts: Tables) -> Tables:
-    names = {name: None for tables in parts for name in tables}
-    return {name: pa.concat_tables([tables[name] for tables in parts if name in tables]) for name in names}
+    together: Tables = {}
+    for tables in parts:
+        for name, rows in tables.items():
+            together[name] = pa.concat_tables([together[name], rows]) if name in together else rows
+    return together
 
 
 def _rejected(track: Track, unused: Mask, spike: Mask) -> pa.Table:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from fleetstream.clients.redis import Nodes
 from fleetstream.clients.retry import Unavailable, until_done
-from fleetstream.encoding.json_columns import joined, listed, millis
+from fleetstream.encoding.json_columns import as_text, joined, listed, millis
 from fleetstream.errors import UserError
 from fleetstream.live.outputs import OFFLINE, Present
 from fleetstream.live.settings import LiveSettings
@@ -91,14 +91,17 @@ class RedisStore:
 
     def _steps(self, present: Present) -> Iterator[Callable[[], object]]:
         if len(rows := present.erased):
-            yield self._action("erased", id=rows["vehicle_id"], start_ms=rows["start_ms"], end_ms=rows["end_ms"])
+            yield self._action(
+                "erased", id=rows["vehicle_id"], start_ms=rows["start_ms"], end_ms=rows["end_ms"]
+            )
             forgetting = [
                 ("HDEL", keys.LAST_OWNERS.name, *ids) for ids in in_chunks(listed(rows["vehicle_id"]))
             ]
             yield partial(self._nodes.run, forgetting)
         if len(rows := present.positions):
             # In order of time, Redis walks the same path through the TTLs for each.
-            rows = taken(rows, np.argsort(millis_of(rows["time"]), kind="stable"))
+            if len(rows) > CHUNK:
+                rows = taken(rows, np.argsort(millis_of(rows["time"]), kind="stable"))
             yield self._action(
                 "positions",
                 id=rows["vehicle_id"],
@@ -144,7 +147,7 @@ class RedisStore:
     def _action(self, action: str, **columns: pa.Array) -> Callable[[], None]:
         """Numbers go as text, which Lua hands on as it is."""
         lists = {
-            name: listed(column.cast(pa.string())) if column.null_count < len(column) else []
+            name: listed(as_text(column)) if column.null_count < len(column) else []
             for name, column in columns.items()
         }
         return partial(self._attempt, action, lists)

@@ -24,9 +24,7 @@ class SinkThread:
         """It prepares the sink before its first write: the sink may have been down when the job started."""
         self.name, self._prepare = name, prepare
         self.last_write_s = 0.0
-        self._writes: queue.SimpleQueue[tuple[Write, Written] | None] = (
-            queue.SimpleQueue()
-        )
+        self._writes: queue.SimpleQueue[tuple[Write, Written] | None] = queue.SimpleQueue()
         self._submitted_at: deque[float] = deque()
         self._stop = threading.Event()
         self._current: Written | None = None

@@ -4,7 +4,7 @@ import msgspec
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fleetstream.encoding.json_columns import flat, json_objects, json_values, listed, millis
+from fleetstream.encoding.json_columns import flat, json_objects, listed, millis
 
 _OPTIONAL = (
     "speed_kmh",
@@ -27,12 +27,12 @@ read_members = msgspec.json.Decoder(dict[str, msgspec.Raw]).decode
 def raw_json(positions: pa.Table) -> pa.Array:
     """The first five members are always there, in this order: Redis's script finds them without parsing."""
     members = [
-        ("status", json_values(positions["status"]).fill_null("null")),
-        ("driverId", json_values(positions["vehicle_id"])),
-        ("timestamp", json_values(millis(positions["time"]))),
-        ("latitude", json_values(positions["lat"])),
-        ("longitude", json_values(positions["lon"])),
-        *((name, json_values(positions[name])) for name in _OPTIONAL),
+        ("status", positions["status"]),
+        ("driverId", positions["vehicle_id"]),
+        ("timestamp", millis(positions["time"])),
+        ("latitude", positions["lat"]),
+        ("longitude", positions["lon"]),
+        *((name, positions[name]) for name in _OPTIONAL),
     ]
     return json_objects(members, nulls=False, rest=_as_members(flat(positions["attributes"])))
 

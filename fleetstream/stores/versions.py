@@ -7,22 +7,24 @@ The greater text is the newer value.
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fleetstream.encoding.json_columns import flat, joined, millis
+from fleetstream.encoding.json_columns import as_text, joined
+from fleetstream.rules.arrays import millis_of
 
 TIME_OFFSET = 10**14  # makes every time from year 1 to 9999 positive
 NO_VERSION = "0" * 32
+_NO_VERSION = pa.scalar(NO_VERSION)
 
 
 def versions(times: pa.Array | pa.ChunkedArray, revision: int | pa.ChunkedArray) -> pa.Array:
     if times.null_count == len(times):
-        return pa.repeat(NO_VERSION, len(times))
-    digits = pc.ascii_lpad(pc.add(millis(times), TIME_OFFSET).cast(pa.string()), 15, "0")
-    last = (
-        f"{revision:017}"
-        if isinstance(revision, int)
-        else pc.ascii_lpad(flat(revision).cast(pa.string()), 17, "0")
-    )
-    return joined(digits, last).fill_null(NO_VERSION)
+        return pa.repeat(_NO_VERSION, len(times))
+    shifted = millis_of(times, null=0) + TIME_OFFSET
+    digits = as_text(pa.array(shifted, mask=~times.is_valid().to_numpy(False) if times.null_count else None))
+    if shifted.min() < TIME_OFFSET:
+        digits = pc.ascii_lpad(digits, 15, "0")
+    last = f"{revision:017}" if isinstance(revision, int) else pc.ascii_lpad(as_text(revision), 17, "0")
+    both = joined(digits, last)
+    return both.fill_null(NO_VERSION) if both.null_count else both
 
 
 def time_of(version: str) -> int:
@@ -31,7 +33,8 @@ def time_of(version: str) -> int:
 
 def position_versions(positions: pa.Table, revision: int) -> list[pa.Array]:
     """The versions of each vehicle's position and status."""
-    as_of = pc.coalesce(positions["as_of"], positions["time"])
+    as_of = positions["as_of"]
+    as_of = pc.coalesce(as_of, positions["time"]) if as_of.null_count else as_of
     return [versions(as_of, _revisions(positions, revision)), status_versions(positions, revision)]
 
 

@@ -64,6 +64,7 @@ def enter_and_leave(job):
     job.batch(*(fix(10 * n, 100 * n) for n in range(1, 8)))
 
     def are_told():
+        job.outlet.catch_up()  # the exit waits behind a write that is under way
         assert job.told() >= {"GEOFENCE_ENTER", "GEOFENCE_EXIT"}
 
     job.tick()

@@ -34,9 +34,9 @@ def split_members(records: pa.BinaryArray, kinds: Mapping[str, Kind]) -> tuple[M
     A member that none of them has a value for is left out.
     """
     _, offsets, data = records.buffers()
-    bounds = np.frombuffer(offsets, np.int32, len(records) + 1, 4 * records.offset)
+    bounds = np.frombuffer(offsets, np.int32, len(records) + 1, 4 * records.offset).astype(np.int64)
     text = np.frombuffer(data or b"", np.uint8)
-    bounds.flags.writeable = text.flags.writeable = False  # or the kernels are compiled for each case
+    text.flags.writeable = False  # or the kernels are compiled for each case
     names = np.frombuffer("".join(kinds).encode(), np.uint8), np.cumsum([0, *map(len, kinds)])
     is_taken, spans = np.zeros(len(records), bool), np.empty((len(records), len(kinds), 2), np.int32)
     sizes = np.zeros(len(kinds), np.int64)
@@ -66,7 +66,7 @@ def _find_values(
     """A span of null starts at 0. `sizes` has a byte to spare for each value, so that an empty one counts."""
     count = 0
     for record in range(len(is_taken)):
-        start, end = np.int64(bounds[record]), np.int64(bounds[record + 1])
+        start, end = bounds[record], bounds[record + 1]
         for member in range(len(kinds)):
             spans[count, member, 0] = 0
         at, member, is_whole = _skip_space(text, start, end), -1, False

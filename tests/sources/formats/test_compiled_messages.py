@@ -11,8 +11,20 @@ from fleetstream.sources.formats.messages import decode
 from tests.sources.samples import COURIER, OWN, T0, encoded
 
 KINDS = {"id": Kind.TEXT, "n": Kind.COUNT | Kind.REAL | Kind.NULL, "on": Kind.TRUTH | Kind.NULL}
-NUMBERS = "0 -0 -0.0 7 007 45.81 -12.123456789012345678 1e3 1E-2 1e999 .5 5. - 9007199254740993 511 +1".split()
-TEXTS = ['""', '" a "', '"ž"', '"a\\"b"', '"\\u0041"', '"null"', '"=\\"7\\""', '"a,b}"', f'"{"x" * 300}"', "7"]
+NUMBERS = ["0", "-0", "-0.0", "7", "007", "45.81", "-12.123456789012345678", "1e3", "1E-2", "1e999"]
+NUMBERS += [".5", "5.", "-", "9007199254740993", "511", "+1"]
+TEXTS = [
+    '""',
+    '" a "',
+    '"ž"',
+    '"a\\"b"',
+    '"\\u0041"',
+    '"null"',
+    '"=\\"7\\""',
+    '"a,b}"',
+    f'"{"x" * 300}"',
+    "7",
+]
 TIMES = [str(T0), str(T0 // 1000), f"{T0 / 1000}", '"2025-01-06T08:00:00Z"', '"2025-01-06 08:00"', '"soon"']
 VALUES = {
     **dict.fromkeys(("vehicle_id", "status", "driver_id", "owner_id"), TEXTS),
