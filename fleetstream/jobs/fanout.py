@@ -13,7 +13,7 @@ from fleetstream.settings.load import Settings
 NAME = "fleetstream fan-out"
 # Flink's options that suit the job, wherever it may set them.
 OPTIONS: dict[str, object] = {
-    "python.fn-execution.bundle.size": 1,  # so that one turn follows another at once
+    "python.fn-execution.bundle.size": 1,  # so that each beat comes at once
     "restart-strategy.type": "exponential-delay",
     "restart-strategy.exponential-delay.max-backoff": "30 s",
 }
