@@ -15,7 +15,7 @@ from fleetstream.subscriptions.lease import Subtask
 
 
 class OwnKey(MapFunction):
-    """Gives a key that Flink sends to the subtask of the same number. Savepoints have the next step as keyed."""
+    """Gives a key that Flink sends to the subtask of the same number: savepoints have a keyed step."""
 
     def open(self, runtime_context: RuntimeContext) -> None:
         share = MAX_PARALLELISM * runtime_context.get_index_of_this_subtask()
