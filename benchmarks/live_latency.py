@@ -109,7 +109,8 @@ def measure(rig, case, label, fleet, fixes, options):
     if case == "held":
         with rig.job(folder, settings):
             load.report(label, options.high, options.seconds)
-    elif case == "fences":
+    elif case in ("fences", "one"):
+        settings |= {"live.buckets": 1} if case == "one" else {}
         with rig.job(folder, with_fences(settings, folder, fleet, load)):
             load.report(label, options.low, options.seconds)
     else:
@@ -123,7 +124,12 @@ def measure(rig, case, label, fleet, fixes, options):
 
 
 def main():
-    cases = {"fences": "with fences", "managed": "the same at Managed Flink's settings", "held": "no fences"}
+    cases = {
+        "fences": "with fences",
+        "one": "the same in one bucket",
+        "managed": "the same at Managed Flink's settings",
+        "held": "no fences",
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--low", type=int, default=5000, help="the rate with fences")
     parser.add_argument("--high", type=int, default=30_000, help="the rate to hold")
