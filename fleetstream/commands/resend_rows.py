@@ -4,11 +4,13 @@ from collections import Counter
 
 from fleetstream.clients.retry import Unavailable, giving_up_after
 from fleetstream.errors import UserError
+from fleetstream.live.erased import Erased
 from fleetstream.live.outputs import WRITERS
 from fleetstream.settings.load import Settings
 from fleetstream.sinks.configured import row_sinks
 from fleetstream.stores.history.folder import HistoryFolder
 from fleetstream.stores.history.reader import written_since
+from fleetstream.stores.ledger.ledger import orders_now
 
 _PATIENCE_S, _ROWS_AT_ONCE = 60, 10_000
 
@@ -23,9 +25,11 @@ def resend_rows(settings: Settings, sink_name: str, since_ms: int) -> Counter[st
         raise UserError("the rows come from the history: give --history, or set history.path")
     folder, counts = HistoryFolder(settings.history.path, settings.aws), Counter[str]()
     folder.check_format(create=False)
+    erased = Erased(orders_now(settings))  # the job may not have got to them yet
     sink.prepare()
     for table in sink.tables:
-        for rows in written_since(folder, table, since_ms * WRITERS):
+        for written in written_since(folder, table, since_ms * WRITERS):
+            rows = erased.without_whole(table, written)
             for start in range(0, len(rows), _ROWS_AT_ONCE):
                 part = rows.slice(start, _ROWS_AT_ONCE).combine_chunks()
                 try:

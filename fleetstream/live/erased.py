@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.live import outputs
+from fleetstream.live.mentions import mentions
 from fleetstream.live.orders import Erasure, Order, Range
 from fleetstream.rules import ids, schema
 from fleetstream.rules.arrays import NEVER, Ints, Mask, millis_of, reals_of, time_array
@@ -15,9 +16,6 @@ from fleetstream.rules.engine import Tables
 from fleetstream.rules.owners import Timeline
 
 _MINUTE_MS = 60_000
-_ID_IN_TEXT = (
-    r'"(?i:(?:vehicle|device|unique)_?id|driverId|vehicle|device|imei|ident|id)"\s*:\s*"?(?P<id>[^",}]*)'
-)
 
 
 def extent(table: str, rows: pa.Table) -> tuple[Ints, Ints]:
@@ -60,11 +58,11 @@ class Erased:
         touched = np.zeros(len(rows), bool)
         if not (self.ranges and len(rows)) or table == "erasures":
             return touched
-        named = self._named_in(rows) if table == "rejected" else rows["vehicle_id"]
+        row, named = mentions(rows) if table == "rejected" else (np.arange(len(rows)), rows["vehicle_id"])
         vehicle = pc.index_in(named, self._vehicle_ids).fill_null(-1).to_numpy()
         for number in np.unique(vehicle[vehicle >= 0]).tolist():
-            at = np.flatnonzero(vehicle == number)
-            touched[at] = self._within(self._vehicle_ids[number].as_py(), table, rows.take(at))
+            at = row[vehicle == number]
+            touched[at] |= self._within(self._vehicle_ids[number].as_py(), table, rows.take(at))
         return touched
 
     def without(self, table: str, rows: pa.Table) -> pa.Table:
@@ -99,13 +97,6 @@ class Erased:
                 is_before_end |= may_be_older & (millis_of(rows["arrival"]) < made_ms)
             within |= is_before_end & (last >= erased.start_ms)
         return within
-
-    def _named_in(self, rejected: pa.Table) -> pa.ChunkedArray:
-        """What could not be read is no vehicle's, but may have an id in its text."""
-        if not rejected["vehicle_id"].null_count:
-            return rejected["vehicle_id"]
-        found = pc.struct_field(pc.extract_regex(rejected["raw"], _ID_IN_TEXT), "id")
-        return pc.coalesce(rejected["vehicle_id"], found)
 
 
 def _is_refused(table: str, rows: pa.Table) -> Mask | bool:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fleetstream.live.corrections import suspects_where, unjudged
 from fleetstream.live.erased import Erased
@@ -17,7 +18,7 @@ from fleetstream.live.fix_log import FixLog, Snapshots
 from fleetstream.live.outbox import Outbox
 from fleetstream.live.pages import NO_PAGE
 from fleetstream.live.provisional import ProvisionalEvents
-from fleetstream.live.rows import absent
+from fleetstream.live.rows import absent, find
 from fleetstream.live.tracker import Tracker
 from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules.arrays import FOREVER, NEVER, Ints, Mask, millis_of
@@ -146,7 +147,18 @@ class Redo:
         new_rows = joined(told(new), self._rules.open_rows(new.rule_state))
         were_open = erased.without_in(self._rules.open_rows(old.rule_state))
         self._outbox.add({n: absent(n, rows, new_rows[n]) for n, rows in were_open.items()}, retracted=True)
-        self._outbox.replace(erased.without_in(told(old)), new_rows)
+        self._outbox.replace(_without_former_drivers(erased.without_in(told(old)), new_rows), new_rows)
+
+
+def _without_former_drivers(old: Tables, new: Tables) -> Tables:
+    """In the events that are to be retracted. That driver may be another owner's now, or erased."""
+    if (events := old.get("vehicle_events")) is None:
+        return old
+    stays = find("vehicle_events", events, new.get("vehicle_events", events[:0])) >= 0
+    at = events.schema.get_field_index("previous_driver_id")
+    return old | {
+        "vehicle_events": events.set_column(at, events.field(at), pc.if_else(stays, events[at], None))
+    }
 
 
 def _reach(snapshots: Snapshots, known: Track) -> Ints:

@@ -1,13 +1,20 @@
 """After an erasure or a move, the history is that of the fixes that are left, with a break between."""
 
 import random
+from contextlib import suppress
+from dataclasses import replace
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from fleetstream.live import fix_log, saving
+from fleetstream.commands.resend_rows import resend_rows
+from fleetstream.live import fix_log, saving, state
 from fleetstream.live.outputs import ROWS
 from fleetstream.settings.load import load_settings
+from fleetstream.subscriptions.resources import CLASS_OF
+from testbed.receiver import SECRET, Receiver
+from testbed.redis import wait_until
 from tests.support.commands import message
 from tests.support.fleets import START, assert_matches, circle, fix, plain_rows, random_fleet
 from tests.support.ordered import OrderedRun, as_separate_vehicles, believed_fixes
@@ -145,3 +152,95 @@ def test_nothing_is_left_of_a_vehicle_and_an_old_savepoint_does_not_bring_it_bac
         newer = fix((run.now_ms - START) / 1000, 0, 0, gone)
         run.send(newer)
         assert [r["time"] for r in run.tables()["fixes"] if r["vehicle_id"] == gone] == [newer["time"]]
+
+
+def errand(vehicle_id, driver_at, **more):
+    """One trip, which ends at the 14th fix of 40."""
+    north_m = [400 * min(max(n - 2, 0), 12) for n in range(40)]
+    return [fix(30 * n, m, 0, vehicle_id, driver_id=driver_at(n), **more) for n, m in enumerate(north_m)]
+
+
+def with_webhook(path, receiver):
+    webhooks = {"urls": [receiver.url], "secret": SECRET}
+    return load_settings(None, {"history.path": str(path), "webhooks": webhooks})
+
+
+def state_as_text(store):
+    def opened(value):
+        if isinstance(value, dict | list):
+            return list(map(opened, value.values() if isinstance(value, dict) else value))
+        is_table = isinstance(value, bytes) and value.startswith(b"\xff\xff\xff\xff")
+        with suppress(pa.ArrowException, OSError):
+            return pa.ipc.open_stream(value).read_all().to_pydict() if is_table else value
+        return value
+
+    parts = {"pages": store.pages.values(), "batches": store.batches.values()} | store.lists
+    return {name: str([opened(state.decode(entry)) for entry in entries]) for name, entries in parts.items()}
+
+
+@pytest.mark.parametrize("is_whole", [True, False])
+def test_nothing_that_is_erased_is_left_in_state(tmp_path, is_whole):
+    mark = "a-private-errand"
+    rows = errand("van", lambda n: mark if n >= 8 else "d", status=mark if is_whole else None)
+    with Receiver() as webhook, OrderedRun(with_webhook(tmp_path, webhook)) as run:
+        webhook.status = 503
+
+        def holders():
+            return {name for name, text in state_as_text(run.store).items() if mark in text}
+
+        send(run, [*rows[:-2], *errand("other", lambda _: "kept")], random.Random(0))
+        run.send(*rows[-2:], rows[20] | {"time": rows[20]["time"] + 1})  # the last is late
+        assert holders() >= {"journal", "pages", "batches", "outbox:fixes"}
+        order_id = run.erase("van", *(() if is_whole else (rows[8]["time"],)))
+
+        def waits_only_for_the_webhook():
+            run.turn()
+            return getattr(run.ledger.progress(order_id), "waiting_for", ()) == ("webhook 1",)
+
+        wait_until(waits_only_for_the_webhook)
+        assert holders() == set()
+        assert "kept" in str(state_as_text(run.store))
+
+
+def test_resend_gives_nothing_of_an_erasure_that_the_job_has_yet_to_carry_out(tmp_path):
+    with run_of(tmp_path) as run:
+        run.send(*errand("gone", lambda _: "d"), *errand("kept", lambda _: "d"))
+        run.flush()
+        run.erase("gone")
+    with Receiver() as webhook:
+        resend_rows(with_webhook(tmp_path, webhook), "webhook 1", 0)
+        assert {event["vehicle_id"] for event in webhook.events} == {"kept"}
+
+
+class Subscribers:
+    """What each owner's sockets would be sent."""
+
+    def __init__(self):
+        self.seen = []
+
+    def wants(self, table):
+        return True
+
+    def see(self, table, rows, retracted):
+        if table in CLASS_OF:
+            self.seen.append((table, rows))
+
+    def sent_to(self, owner, bucket):
+        labelled = (zip(plain_rows(r), bucket.owners_of(t, r).to_pylist(), strict=True) for t, r in self.seen)
+        return [row for pairs in labelled for row, whose in pairs if whose == owner]
+
+
+def test_the_retractions_of_a_move_tell_the_new_owner_nothing_of_the_time_before(tmp_path):
+    rows = errand("van", lambda n: "ann" if n < 8 else "bob", owner_id="north")
+    with run_of(tmp_path) as run:
+        run.config = replace(run.config, watcher=(subscribers := Subscribers()))
+        run.restore(run.checkpoint())
+        run.send(rows[0] | {"time": rows[0]["time"] - 30_000})
+        send(run, rows, random.Random(0))
+        subscribers.seen.clear()
+        run.assign("van", "south", since_ms := rows[8]["time"])
+        run.finish_orders()
+        sent = subscribers.sent_to("south", run.bucket)
+    assert "bob" in str(sent) and "ann" not in str(sent)
+    trips = [row for row in sent if row.get("type") == "TRIP_END"]
+    assert trips and all(row["time"] - 1000 * row["duration_s"] >= since_ms for row in trips)
