@@ -8,6 +8,10 @@ from fleetstream.live.erased import Erased
 from fleetstream.subscriptions.backlog import rows_of
 from fleetstream.subscriptions.journal import STREAM, Journal, has_rows
 from fleetstream.subscriptions.keyspace import Keyspace
+from fleetstream.subscriptions.labels import LABEL
+
+# An erasure's own event was routed by the vehicle's last fix, which it may have erased.
+_OF_A_FIX = [LABEL + name for name in ("driver_id", "span_id", "lat", "lon")]
 
 
 def erase_from_journal(keyspace: Keyspace, erased: Erased) -> None:
@@ -23,3 +27,5 @@ def _changes(keyspace: Keyspace, erased: Erased) -> Iterator[tuple[bytes, bytes,
         table, rows = rows_of([entry])
         if len(kept := erased.without(table, rows)) < len(rows):
             yield entry.id, entry.fields[b"rows"], pack(kept) if len(kept) else b""
+        elif table == "erasures" and any(rows[name].null_count < len(rows) for name in _OF_A_FIX):
+            yield entry.id, entry.fields[b"rows"], pack(rows.drop_columns(_OF_A_FIX))

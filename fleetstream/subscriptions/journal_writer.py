@@ -29,6 +29,7 @@ class JournalWriter:
         self._held_rows += len(rows)
 
     def erase(self, erased: Erased) -> None:
+        self._labels.forget(erased.ranges)
         kept = ((table, erased.without(table, rows)) for table, rows in self._held)
         self._held = deque((table, rows) for table, rows in kept if len(rows))
         self._held_rows = sum(len(rows) for _, rows in self._held)

@@ -1,6 +1,6 @@
 """What routes a row: its vehicle, driver, owner, tags, span and place."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import msgspec
 import numpy as np
@@ -64,6 +64,10 @@ class Labels:
         }
         columns |= {name: rows[name] for name in ("vehicle_id", "fence_id") if name in rows.column_names}
         return pa.table(columns | {"time": rows["minute" if table == "minutes" else "time"]})
+
+    def forget(self, vehicle_ids: Iterable[str]) -> None:
+        for vehicle_id in vehicle_ids:
+            self._remembered.pop(vehicle_id, None)
 
     def _newest(self, vehicle_ids: Sequence[str]) -> list[tuple[object, ...]]:
         raws = self._stored.raws([name.encode() for name in vehicle_ids])

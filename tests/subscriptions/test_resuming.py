@@ -4,8 +4,11 @@ from concurrent.futures import Future
 
 import pytest
 
+from fleetstream.live.erased import Erased, erasure_events
+from fleetstream.live.orders import Erasure, Range
 from fleetstream.subscriptions import backlog, fan_out, journal
 from fleetstream.subscriptions.fan_out import FanOut
+from fleetstream.subscriptions.keyspace import Keyspace
 from fleetstream.subscriptions.publisher import Publisher
 from fleetstream.subscriptions.routing import Router
 from testbed.redis import RedisServer, wait_until
@@ -81,6 +84,32 @@ def test_missed_events_are_those_of_its_resources_and_of_its_owner_at_the_time(o
     assert come_back(url, cursor, south, resources={"deviceId": ["v", "w"]}) == (["south's"], True)
     assert come_back(url, cursor, resources={"deviceId": ["w"]}) == (["another"], True)
     assert come_back(url, cursor, wholeFleet=True, tables=["idling_events"]) == ([], True)
+
+
+def test_the_journal_keeps_nothing_of_an_erased_fix_by_which_events_were_routed(settings, url, store):
+    def kept():
+        pages = journal.Journal(Keyspace(settings.redis)).pages("0-0", "+")
+        entries = [entry for page in pages for entry in page if journal.has_rows(entry)]
+        return [row for entry in entries for row in backlog.rows_of([entry])[1].to_pylist()]
+
+    cursor, order = first_cursor(url), Erasure("order", T0 + 1, "v", (Range(0, T0 + 1, owner="north"),))
+    position = {"time": T0, "as_of": T0, "lat": 12.345, "driver_id": "ann", "owner_id": "north"}
+    prepared(redis={"url": settings.redis.url}).write(present(1, positions=[position]))
+    see(publisher := Publisher(settings.redis), "erased")
+    wait_until(kept)
+    assert "ann" in str(kept()) and "12.345" in str(kept())
+    store.delete("driver:loc:raw")
+    publisher.see("erasures", erasure_events([order]), False)
+    publisher.release()
+    publisher.erase(Erased([order])).result(30)
+    see(publisher, "later")
+    close(publisher)
+    assert [row["type"] for row in kept()] == ["VEHICLE_ERASED", "GEOFENCE_ENTER"]
+    assert "ann" not in str(kept()) and "12.345" not in str(kept())
+    assert come_back(url, cursor, token(owner_id="north"), resources={"deviceId": ["v"]}) == (
+        erasure_events([order])["event_id"].to_pylist(),
+        True,
+    )
 
 
 def test_the_journal_is_bounded_and_one_that_is_too_late_is_told(settings, url, store, monkeypatch):
