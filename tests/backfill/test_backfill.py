@@ -1,15 +1,18 @@
 """A backfill leaves the history as a replay of all the fixes would have it."""
 
+import gc
 import random
 import time
 import uuid
 from collections import Counter
 from datetime import UTC, datetime
 
+import pyarrow as pa
 import pytest
 import redis
 
 from fleetstream.backfill.plan import plan_backfill
+from fleetstream.encoding.packing import unpack
 from fleetstream.operators.backfill_bucket import BackfillBucket
 from fleetstream.operators.bounded import Plan, ReadSplits
 from fleetstream.settings.load import load_settings
@@ -70,6 +73,33 @@ def test_fixes_that_were_too_late_are_taken_in_from_the_archive(tmp_path, seed):
     files = set(tmp_path.rglob("*"))
     assert backfill(tmp_path, "archive", *arguments) == 0
     assert set(tmp_path.rglob("*")) == files
+
+
+def test_the_rows_that_it_holds_at_once_do_not_grow_with_the_bucket(tmp_path, monkeypatch):
+    run, held = LiveRun(tmp_path), []
+
+    def drive(start, end):
+        for first in range(start, end, 250):  # a file is read whole
+            run.send(*(fix(10 * n, 70 * n) for n in range(first, first + 250)))
+            run.flush()
+
+    def measured(*given):
+        held.append(pa.total_allocated_bytes())
+        return unpack(*given)
+
+    def most_bytes_held(slice_rows):
+        held.clear()
+        gc.collect()
+        before = pa.total_allocated_bytes()
+        backfill(tmp_path, "archive", START, NOW, run.settings, [], slice_rows)
+        return max(held) - before
+
+    for reader in ("operators.backfill_bucket", "stores.time_slices"):
+        monkeypatch.setattr(f"fleetstream.{reader}.unpack", measured)
+    drive(0, 1500)
+    small = most_bytes_held(500)
+    drive(1500, 6000)
+    assert most_bytes_held(500) < 2 * small < most_bytes_held(100_000)
 
 
 def test_a_visit_that_began_spans_before_the_range_keeps_its_id(tmp_path):
