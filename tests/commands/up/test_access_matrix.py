@@ -1,6 +1,6 @@
 """Every route and the socket, with every kind of token, about a van that has changed hands.
 
-The routes are those that the running service lists. One that has no entry in CALLS fails the test.
+The routes are those of the service's route table. One that has no entry in CALLS fails the test.
 """
 
 import json
@@ -11,9 +11,15 @@ from typing import NamedTuple, get_args
 
 import jwt
 import pytest
+from fastapi.routing import iter_route_contexts
 from websockets.exceptions import InvalidStatus
 
+from fleetstream.api.app import create_app
+from fleetstream.api.history_routes import Table
+from fleetstream.api.routes import all_routes
 from fleetstream.queries.reports.report import Name
+from fleetstream.settings.load import Settings
+from fleetstream.settings.rulebook import Rulebook
 from testbed.command import eventually
 from tests.support.commands import message
 from tests.support.service import JWT_SECRET, KEY, KEYS, live_fix
@@ -140,6 +146,16 @@ CALLS |= {
     for path in paths
 }
 OPEN = {("GET", "/healthz")}
+PAGES = {
+    "/",
+    "/reports",
+    "/schedule",
+    "/docs",
+    "/docs/oauth2-redirect",
+    "/openapi.json",
+    "/static-offline-docs",
+}
+SOCKETS = {"/ws"}
 
 
 def iso(time_ms):
@@ -248,6 +264,23 @@ def test_no_route_is_left_out(service):
     assert routes_of(service) - OPEN == CALLS.keys()
 
 
+def test_nor_is_a_socket_or_a_route_that_openapi_does_not_list():
+    settings = Settings()
+    app = create_app(settings, KEY, lambda: True, all_routes(settings, Rulebook(), print))
+    table = {
+        (method, route.path_format)
+        for route in iter_route_contexts(app.routes)
+        for method in route.methods or [None]
+    }
+    with_a_slash = {(method, f"{path}/") for method, path in CALLS if path.startswith("/api/ingest")}
+    pages = {
+        (method, path)
+        for method, path in table
+        if path.removesuffix("/{path}") in PAGES and method in ("GET", "HEAD", None)
+    }
+    assert table - OPEN - pages == CALLS.keys() | with_a_slash | {(None, path) for path in SOCKETS}
+
+
 @pytest.mark.parametrize(("method", "path"), CALLS)
 def test_each_token_gets_its_own_and_no_more(service, story, method, path):
     call = CALLS[method, path]
@@ -264,9 +297,7 @@ def test_each_token_gets_its_own_and_no_more(service, story, method, path):
             assert told_of(reply.text if reply.is_success else "") == allowed & call.shows, (name, reply.text)
 
 
-@pytest.mark.parametrize(
-    "table", ["spans", "minutes", "transitions", "trips", "stops", "fixes", "fence-events", "events"]
-)
+@pytest.mark.parametrize("table", get_args(Table))
 def test_the_owners_share_the_vans_rows_between_them(service, story, table):
     def rows(client):
         items = client.get(f"/vehicles/{VAN}/{table}").raise_for_status().json()["items"]
@@ -293,6 +324,12 @@ def test_a_report_and_its_download_have_one_owners_rows(service, story, name):
             assert name == "overspeed" or VAN in text
     trips = {o: service.as_[o].get("/reports/trips", params={"vehicle": VAN}).json()["items"] for o in TOWNS}
     assert [len(its) for its in trips.values()] == [1, 1] and trips["north"] != trips["south"]
+
+
+def test_a_track_as_gpx_has_one_owners_fixes(service, story):
+    for owner, (lat, _) in TOWNS.items():
+        text = service.as_[owner].get(f"/vehicles/{VAN}/track", params={"format": "gpx"}).text
+        assert re.findall(r'<trkpt lat="(\d+\.\d)', text) == [str(lat)[:4]] * 34
 
 
 def test_totals_take_no_span_of_another_owner(service, story):
