@@ -144,6 +144,8 @@ def test_a_new_fence_never_replaces_another_and_a_refusal_keeps_the_form(page, d
     town = (0.0, 23.0)
     dispatch.add_fences(circle("Gate", 0, 0, 50, town, name="Old gate"))
     open_map(page, dispatch.url, at=view(town), tab="fences", key=KEYS["reader"]["key"])
+    page.get_by_label("Find a fence").fill("gate")
+    expect(page.locator("#fence-rows bdi")).to_have_text(["Old gate"])  # "Live" does not wait for the fences
     x, y = middle(page.locator("#map"))
     page.get_by_role("button", name="Draw a circle").click()
     for right in (50, 100):
@@ -154,7 +156,6 @@ def test_a_new_fence_never_replaces_another_and_a_refusal_keeps_the_form(page, d
         expect(page.locator("#fence-trouble")).to_contain_text(said)
     page.evaluate("(key) => (sessionStorage.apiKey = key)", dispatch.client.headers["X-API-Key"])
     save(page)
-    page.get_by_label("Find a fence").fill("gate")
     expect(page.locator("#fence-rows bdi")).to_have_text(["Gate", "Old gate"])
     assert dispatch.get("/fences/Gate")["properties"] == {"radius": 50, "name": "Old gate"}
 

@@ -92,6 +92,7 @@ def test_a_named_tile_server_is_on_from_the_start_and_is_said_to_fail(page, disp
 def test_a_report_that_is_served_has_openstreetmap_and_a_file_says_why_not(page, tmp_path, asked_of_osm):
     report = report_with(tmp_path)
     page.goto(report.as_uri())
+    page.locator("body:not([aria-busy])").wait_for()
     page.get_by_role("button", name="Streets").click()
     expect(page.locator("#streets-note")).to_contain_text("opened as a file")
     headers = {"Content-Type": "text/html", "Referrer-Policy": "no-referrer"}

@@ -123,6 +123,7 @@ def test_a_link_that_makes_no_sense_shows_the_fleet(page, dispatch):
 def test_a_vehicle_is_found_opened_and_closed_by_keyboard(page, dispatch):
     open_map(page, dispatch.url, tab="fences")
     page.keyboard.type("/crew-")
+    expect(listed(page)).to_have_count(4)
     for key in ("ArrowDown", "End", "ArrowUp", "Enter"):
         page.keyboard.press(key)
     expect(page.locator("#chosen")).to_have_text("crew-004")
@@ -163,8 +164,10 @@ def test_the_feed_has_names_and_is_filtered(page, dispatch):
 
 
 def test_a_retracted_event_leaves_the_feed(page, dispatch):
-    def send(ago, is_on):
-        dispatch.send(live_fix("mended", ago, town=(13, 13), speed_kmh=0, ignition=is_on))
+    fix = live_fix("mended", 0, town=(13, 13), speed_kmh=0)
+
+    def send(ago, is_on):  # from one moment, however long the page takes to open
+        dispatch.send(fix | {"time": fix["time"] - 1000 * ago, "ignition": is_on})
 
     send(50, False)
     send(10, True)
