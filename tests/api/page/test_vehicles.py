@@ -11,6 +11,14 @@ from tests.support.locations import now_ms
 from tests.support.service import KEY, live_fix
 
 pytestmark = pytest.mark.slow
+_IS_A_GREY_RING = """() => {
+  const canvas = document.querySelector(".leaflet-vehicles-pane canvas"), { width, height } = canvas;
+  const pixels = canvas.getContext("2d").getImageData(width / 2, height / 2, 8, 1).data;
+  const hex = (part) => part.toString(16).padStart(2, "0");
+  const at = (x) => "#" + [...pixels.slice(4 * x, 4 * x + 3)].map(hex).join("");
+  const grey = getComputedStyle(canvas).getPropertyValue("--offline");
+  return at(0) === "#ffffff" && [4, 5, 6, 7].some((x) => at(x) === grey);
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +54,7 @@ def test_a_van_that_parked_days_ago_is_counted_and_where_it_stopped(page, dispat
     expect(page.locator("#counts button:visible")).to_have_text(
         ["0 moving", "0 idling", "0 stationary", "1 offline"]
     )
+    page.wait_for_function(_IS_A_GREY_RING)
     page.mouse.click(*middle(page.locator("#map")))
     expect(page.locator("#chosen")).to_have_text(VAN)
     expect(page.locator("#now")).to_have_text(re.compile(f"{parked} at {TEXT} yard · offline · .* 09:38"))
