@@ -22,6 +22,8 @@ function fenceTerms({ dwell_s, speed_limit_kmh, ...whose }) {
 class Fences {
   shown = new Map();
   names = new Map(); // of deleted ones too, since the feed still tells of them
+  asked = 0;
+  answered = 0;
 
   constructor(map, service, { onClick, onChoose, onNames }) {
     Object.assign(this, { map, service, onClick, onNames });
@@ -32,9 +34,10 @@ class Fences {
   }
 
   async load() {
-    const asked = (this.asked = {});
+    const asked = ++this.asked;
     const { features, next } = await this.service.call("fences", { query: { limit: MOST_FENCES_DRAWN } });
-    if (this.asked !== asked) return;
+    if (asked < this.answered) return;
+    this.answered = asked;
     this.hasMore = next !== null;
     const texts = new Map(features.map((feature) => [feature.id, JSON.stringify(feature)]));
     for (const [id, { text, layer }] of this.shown) if (texts.get(id) !== text) this.shown.delete(id) && layer.remove();

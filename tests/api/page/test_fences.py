@@ -1,4 +1,5 @@
 import json
+import time
 
 import pytest
 import shapely
@@ -7,6 +8,7 @@ from playwright.sync_api import expect
 
 from fleetstream.rules.fence import Fence
 from fleetstream.sources.fences.messages import put_message
+from testbed.command import eventually
 from tests.api.page.steps import middle, open_map, pixel_m, view
 from tests.support.dispatch import TEXT
 from tests.support.fleets import DEGREE_M, circle, square
@@ -175,3 +177,26 @@ def test_two_owners_each_draw_a_fence_of_one_name(page, dispatch):
         radius = pytest.approx((right - 50) * pixel_m((0.0, 24.0)), rel=0.03)
         drawn = dispatch.get(f"/fences/owner::{owner}::Quay")["properties"]
         assert drawn == {"name": "Quay", "radius": radius, "owner_id": owner}
+
+
+def test_a_saved_fence_is_shown_though_a_later_read_is_under_way(page, dispatch):
+    dispatch.add_fences(circle("slipway", 0, 0, 50, (0.0, 25.0)))
+    page.clock.install()
+    open_map(page, dispatch.url, tab="fences")
+    edit(page, "slipway")
+    page.get_by_label("Name of the fence").fill("slipway 2")
+    page.clock.pause_at(time.time() + 600)
+    saves, held = [], []
+
+    def has_held(count, after_ms=0):
+        page.clock.run_for(after_ms)
+        assert len(held) == count
+
+    page.on("request", lambda request: request.method == "PUT" and saves.append(request))
+    page.route("**/api/fences?*", lambda route: held.append(route) if saves else route.continue_())
+    page.keyboard.press("Enter")
+    eventually(lambda: has_held(1))
+    eventually(lambda: has_held(2, after_ms=5500))
+    held[0].continue_()
+    expect(page.locator("#fence-form")).to_be_hidden()
+    expect(page.locator("#fence-rows bdi")).to_have_text(["slipway 2"])
