@@ -23,7 +23,7 @@ def _page(name: str) -> str:
     frame = Template(own("common/frame.html")).safe_substitute(
         title=name.title(), main=own(f"{name}/page.html"), **current
     )
-    shared = asset("format.js"), asset("dom.js"), own("service.js")
+    shared = asset("format.js"), asset("dom.js"), *map(own, ("service.js", "press.js", "search.js"))
     parts = [*(f"common/{part}.js" for part in _COMMON), *(f"{name}/{part}.js" for part in _SCRIPTS[name])]
     style = asset("page.css") + own("common/frame.css") + own(f"{name}/page.css")
     # In a block, so that their names are their own.

@@ -8,7 +8,7 @@ from fleetstream.settings.api import ApiSettings
 
 _SHARED = ("data", "format", "dom", "tracks", "stops", "streets", "chart", "alerts", "trips")
 _OWN = (
-    *("service", "link", "follow", "rows", "fleet", "vehicles", "vehicle_list"),
+    *("service", "link", "press", "search", "follow", "rows", "fleet", "vehicles", "vehicle_list"),
     *("fences", "sketches", "handles", "fence_editor", "events", "timeline", "playback", "journey", "main"),
 )
 

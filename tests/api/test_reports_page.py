@@ -5,6 +5,7 @@ import csv
 import pytest
 from playwright.sync_api import expect
 
+from tests.support.browser import hold_down
 from tests.support.fortnight import DEPOT, ODD_NAME, RULES, ZONE
 from tests.support.office import PHONE, office_app, opened, press, served, tab_to
 from tests.support.service import KEY, KEYS
@@ -79,3 +80,13 @@ def test_an_owner_sees_its_own_and_too_many_days_are_named(browser, url):
         expect(page.get_by_role("alert")).to_contain_text("at most 366 days")
         page.go_back()
         expect(column(page, 1).first).to_be_visible()
+
+
+def test_a_click_on_a_report_straight_after_typing_a_tag_takes_both(browser, url):
+    with opened(browser, f"{url}#{WEEK}&key={KEY}", timezone_id=ZONE) as page:
+        expect(column(page, 1)).to_have_count(5)
+        page.get_by_label("Tag").press_sequentially("day")
+        hold_down(page, page.get_by_role("link", name="Stops"))
+        expect(column(page, 1)).to_have_text(["commuter"])
+        page.mouse.up()
+        expect(column(page, 4)).to_have_text([DEPOT, "=Mill"] * 4)

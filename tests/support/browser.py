@@ -7,8 +7,14 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from testbed.browser import QUIET
+from testbed.command import eventually
 
 AT_NOON = {"timezone_id": f"Etc/GMT{time.gmtime().tm_hour - 12:+}"}  # so that nothing crosses midnight
+_NOTE_ANSWERS = """() => {
+  const { json } = Response.prototype;
+  window.answered = [];
+  Response.prototype.json = function () { return json.call(this).finally(() => answered.push(this.url)); };
+}"""
 
 
 @contextmanager
@@ -46,3 +52,24 @@ def box_of(locator):
     """An element that is drawn again between finding and measuring it has none."""
     boxes = (locator.bounding_box() for _ in range(20))
     return next(filter(None, boxes))
+
+
+def hold_down(page, locator):
+    """The first half of a click. `page.mouse.up()` is the second."""
+    box = box_of(locator)
+    page.mouse.move(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+    page.mouse.down()
+
+
+@contextmanager
+def answers_from(page, *paths):
+    """Afterwards, hurries a page with an installed clock until it has had an answer from each route."""
+    page.evaluate(_NOTE_ANSWERS)
+    yield
+
+    def is_read():
+        page.clock.fast_forward(2000)
+        answered = " ".join(page.evaluate("answered"))
+        assert all(path in answered for path in paths)
+
+    eventually(is_read)

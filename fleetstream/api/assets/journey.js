@@ -73,6 +73,7 @@ class Journey {
     const wanted = (this.wanted = {}), began = performance.now();
     try {
       const loaded = await this.read(`vehicles/${encodeURIComponent(this.vehicleId)}`);
+      await released;
       if (this.wanted !== wanted) return false;
       this.draw(loaded, { isSameDay: true });
       return true;

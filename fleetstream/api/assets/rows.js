@@ -1,14 +1,6 @@
-// A list of any length, of which only the rows in view are in the document; and how its names are searched and sorted.
+// A list of any length, of which only the rows in view are in the document; and how its names are sorted.
 
 const ROW_PX = 48, SPARE_ROWS = 3;
-
-// So that "van 7" finds VAN-007, as in the route.
-const loosely = (text) => text.toLowerCase().replace(/[^\p{L}\p{N}]+|(?<![0-9])0+(?=[0-9])/gu, "");
-const searchable = (...texts) => `${texts.join("\n").toLowerCase()}\n${texts.map(loosely).join("\n")}`;
-function finder(words) {
-  const [plain, loose] = [words.trim().toLowerCase(), loosely(words)];
-  return (text) => text.includes(plain) || (loose !== "" && text.includes(loose));
-}
 
 // Compared as plain text, these put van-2 before van-10. A collator is many times slower.
 const sortKey = (name) => name.normalize("NFD").toLowerCase().replace(/\d+/g, (digits) => digits.padStart(20, "0"));

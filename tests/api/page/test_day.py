@@ -6,6 +6,7 @@ from playwright.sync_api import expect
 from pydantic import SecretStr
 
 from tests.api.page.steps import TOWN, VAN, expect_after_pauses, middle, open_map, pixel_m, view
+from tests.support.browser import answers_from, hold_down
 from tests.support.dispatch import DAY, TEXT
 from tests.support.fleets import place
 from tests.support.geocoder import LICENCE, StubGeocoder
@@ -101,3 +102,18 @@ def test_the_day_grows_while_the_vehicle_drives(page_at_noon, dispatch):
     expect(page.locator(".trip .chart .idling")).to_have_count(1)
     dispatch.send(*fixes[8:])
     expect_after_pauses(page, page.locator(".trip"), "0.6 km")
+
+
+def test_a_click_on_the_timeline_is_not_lost_to_a_new_fix(page_at_noon, dispatch):
+    page = page_at_noon
+    fixes = [live_fix("pressed", 100 - 10 * n, 100 * n, town=(17, 17), speed_kmh=36) for n in range(9)]
+    dispatch.send(*fixes[:7])
+    page.clock.install()
+    open_map(page, dispatch.url, vehicle="pressed")
+    expect(page.locator(".trip")).to_contain_text("0.6 km")
+    hold_down(page, page.locator(".trip .figures"))
+    with answers_from(page, "/track", "/transitions"):
+        dispatch.send(*fixes[7:])
+    page.mouse.up()
+    expect(page.locator("#readout")).to_contain_text("36 km/h")
+    expect(page.locator(".trip")).to_contain_text("0.8 km")

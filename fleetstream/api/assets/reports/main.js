@@ -62,11 +62,11 @@ function showChoices(asked) {
     const isTyping = fields[name].type === "date" && fields[name] === document.activeElement;
     if (!isTyping) fields[name].value = asked[name] ?? "";
   }
-  const tab = ([report, { title }]) => {
-    const href = view.link({ report, sort: "", page: "", fence: "" });
-    return html("a", { href, "data-key": report, "aria-current": report === asked.report ? "page" : undefined }, title);
-  };
-  refill(byId("kinds"), ...Object.entries(KINDS).map(tab));
+  // In place, since pressing one is what ends the typing of a tag.
+  for (const tab of byId("kinds").children) {
+    const { report } = tab.dataset;
+    Object.assign(tab, { href: view.link({ report, sort: "", page: "", fence: "" }), ariaCurrent: report === asked.report ? "page" : null });
+  }
 }
 
 function showReport(asked, { count, totals, subtotals }, rows) {
@@ -118,6 +118,7 @@ fields.period.append(
   ...Object.entries(PERIODS).map(([value, [title]]) => html("option", { value }, title)),
   html("option", { value: "", disabled: "" }, "Chosen days"),
 );
+byId("kinds").append(...Object.entries(KINDS).map(([report, { title }]) => html("a", { "data-report": report }, title)));
 filters.onchange = changeFilter;
 filters.onsubmit = (event) => event.preventDefault();
 for (const field of [fields.tag, fields.vehicle]) field.oninput = (event) => field.value || changeFilter(event);
