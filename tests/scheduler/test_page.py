@@ -2,6 +2,7 @@
 
 import re
 import time
+from datetime import date, timedelta
 
 import pytest
 from playwright.sync_api import expect
@@ -10,13 +11,14 @@ from fleetstream.rules.geo import METRES_PER_DEGREE
 from fleetstream.scheduler import requests
 from fleetstream.scheduler.planning.plans import Load
 from fleetstream.scheduler.planning.schedule import Position
-from fleetstream.scheduler.tasks.task import Create
+from fleetstream.scheduler.tasks.task import Cancel, Create, Reroute
 from fleetstream.scheduler.telemetry.positions import note_positions
 from tests.scheduler.service import scheduler
 from tests.scheduler.world import network
-from tests.support.browser import AT_NOON, box_of
+from tests.support.browser import AT_NOON, answers_from, box_of, hold_down
+from tests.support.dispatch import Dispatch
 from tests.support.office import PHONE, office_app, opened, press, served, tab_to
-from tests.support.service import KEY, KEYS
+from tests.support.service import KEY, KEYS, live_fix
 
 pytestmark = pytest.mark.slow
 expect.set_options(timeout=60_000)
@@ -38,6 +40,13 @@ def url(world, tmp_path, redis_server, redis_client):
 
 def booked(world):
     return [re.sub(r" [\d:]+", "", told) for told in world.told() if "=>" in told]
+
+
+def book_the_van(world):
+    """From A to B, in half an hour."""
+    world.now = now = int(time.time())
+    offer = requests.query(world.store, "A", "B", now + 1800, now + 3600, Load())[0]
+    return world.do(Create(offer)).result
 
 
 def test_book_reroute_and_cancel_by_keyboard(browser, world, url):
@@ -103,6 +112,8 @@ def test_a_late_van_is_shown_against_its_plan_on_a_phone(browser, world, url):
             re.compile("Under way, 17 min late.*2 persons, 4.5 kg")
         )
         expect(page.get_by_role("button", name="Reroute")).to_be_hidden()
+        badge, table = box_of(page.locator("#legs .state")), box_of(page.locator("#legs"))
+        assert badge["x"] + badge["width"] <= table["x"] + table["width"]
 
 
 def test_a_token_that_may_not_is_told_why(browser, url):
@@ -112,3 +123,79 @@ def test_a_token_that_may_not_is_told_why(browser, url):
         page.get_by_role("button", name="Find offers").click()
         page.get_by_role("button", name="Book taxi").click()
         expect(page.locator("#booking .trouble")).to_contain_text("needs the scope admin")
+
+
+def test_a_trip_that_no_plan_has_is_on_the_lane_at_its_time(browser, world, tmp_path, redis_server):
+    with Dispatch(redis_server, tmp_path / "history") as dispatch:
+        book_the_van(world)
+        drive = (live_fix(VAN, 0, 300 * n, town=(1, 1), speed_kmh=36) for n in range(21))
+        dispatch.send(*(fix | {"time": (world.now - 1200 + 30 * n) * 1000} for n, fix in enumerate(drive)))
+        stores = {"redis": {"url": redis_server.url}, "history": {"path": str(tmp_path / "history")}}
+        with (
+            served(office_app(tmp_path, **stores)) as address,
+            opened(browser, f"{address}/schedule#key={KEY}", **AT_NOON) as page,
+        ):
+            lane = page.get_by_role("group", name=VAN)
+            expect(lane.locator(".driven")).to_have_attribute("title", re.compile("A trip of 6.0 km"))
+            planned, driven = (box_of(lane.locator(part)) for part in ("button", ".driven"))
+            minute_px = planned["width"] / 7
+            assert (planned["x"] - driven["x"]) / minute_px == pytest.approx(50, abs=1)
+            assert driven["width"] / minute_px == pytest.approx(10, abs=0.2)
+
+
+def test_the_search_is_as_loose_as_the_maps(browser, world, url):
+    book_the_van(world)
+    with opened(browser, f"{url}#key={KEY}", **AT_NOON) as page:
+        page.get_by_label("Find a vehicle").fill("X-van")
+        expect(page.locator(".lane bdi:not(button *)")).to_have_text([VAN])
+        expect(page.locator("#legs button")).to_have_text(["A → B"])
+        page.get_by_label("Find a vehicle").fill("taxi")
+        expect(page.locator("#legs")).to_have_text("No booking of this day matches the search.")
+
+
+def test_an_open_booking_is_followed_when_another_reroutes_or_cancels_it(browser, world, url):
+    booking = book_the_van(world)
+    with opened(browser, f"{url}#itinerary={booking}&key={KEY}", **AT_NOON) as page:
+        expect(page.locator("#details-title")).to_have_text("A → B")
+        rerouted = world.do(Reroute(booking, target="D")).result
+        expect(page.get_by_role("status")).to_contain_text(f"Rerouted meanwhile: A → D with {VAN}")
+        expect(page.locator("#details-title")).to_have_text("A → D")
+        assert rerouted in page.url
+        assert world.do(Cancel(rerouted)).rationale is None
+        page.reload()
+        expect(page.get_by_role("status")).to_contain_text("Cancelled meanwhile: A → D")
+        expect(page.locator("#details")).to_be_hidden()
+        page.goto(f"{url}#itinerary={'0' * 32}")
+        expect(page.get_by_role("status")).to_contain_text("cannot be shown: there is no itinerary")
+
+
+def test_a_link_finds_its_booking_on_another_day(browser, world, url):
+    link = f"{url}#day=2025-06-02&itinerary={book_the_van(world)}&key={KEY}"
+    with opened(browser, link, **AT_NOON) as page:
+        expect(page.locator("#details-title")).to_have_text("A → B")
+
+
+def test_a_click_outlasts_a_refresh_and_the_page_turns_to_the_next_day(browser, world, url):
+    book_the_van(world)
+    with opened(browser, "about:blank", **AT_NOON) as page:
+        page.clock.install()
+        page.goto(f"{url}#key={KEY}")
+        expect(page.locator("#legs button")).to_be_visible()
+        with answers_from(page, "schedule/network", "schedule/plans"):
+            hold_down(page, page.locator("#legs button"))
+        page.mouse.up()
+        expect(page.locator("#details-title")).to_have_text("A → B")
+
+        day = page.get_by_label("Day", exact=True)
+        page.goto(f"{url}#hours=6")
+        tomorrow = date.fromisoformat(day.input_value()) + timedelta(days=1)
+        page.clock.fast_forward(86_400_000)
+        expect(day).to_have_value(str(tomorrow))
+
+
+def test_on_a_phone_a_panel_can_be_closed_however_far_it_is_scrolled(browser, world, url):
+    with opened(browser, f"{url}#itinerary={book_the_van(world)}&key={KEY}", **AT_NOON | PHONE) as page:
+        page.get_by_role("button", name="Reroute").tap()
+        expect(page.get_by_role("button", name="Swap for the best")).to_be_in_viewport()
+        assert page.locator("#details").evaluate("panel => panel.scrollTop") > 50
+        expect(page.locator("#details .close")).to_be_in_viewport(ratio=1)

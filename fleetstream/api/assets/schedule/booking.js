@@ -40,12 +40,12 @@ class Booking {
 
   point(offer) {
     this.timeline.preview(offer);
-    const { start } = offer.plans.find((plan) => !plan.deadhead);
+    const { start } = loadedLeg(offer);
     if (dayOf(Date.parse(start)) === this.board.day) this.timeline.reveal(Date.parse(start));
   }
 
   item(offer) {
-    const leg = offer.plans.find((plan) => !plan.deadhead);
+    const leg = loadedLeg(offer);
     const emptyM = offer.plans.reduce((sum, plan) => sum + (plan.deadhead ? plan.distance_m : 0), 0);
     const times = `${timeOn(this.board.day, leg.departure)} – ${timeOn(dayOf(Date.parse(leg.departure)), leg.arrival)}`;
     const book = () => attempt(this.panel, async (say) =>

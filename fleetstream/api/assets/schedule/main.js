@@ -8,7 +8,7 @@ const board = new Board(view.service);
 const timeline = new Timeline(board, choose);
 const details = new Details(board, showChange);
 const booking = new Booking(board, timeline, showChange);
-let legPage = 0;
+let legPage = 0, sought;
 
 function understood(linked = view.read()) {
   const isOffered = [...byId("hours").options].some(({ value }) => value === linked.hours);
@@ -18,15 +18,20 @@ function understood(linked = view.read()) {
 
 async function show(linked) {
   const asked = understood(linked);
-  if (document.activeElement !== byId("day")) byId("day").value = asked.day;
+  showDay();
   byId("hours").value = asked.hours;
   byId("find").value = asked.q;
   if (asked.day === board.day) draw();
   else await refresh();
 }
 
+function showDay() {
+  if (document.activeElement !== byId("day")) byId("day").value = understood().day;
+}
+
 async function refresh() {
   const dayBefore = board.day;
+  showDay(); // midnight may have passed
   try {
     await board.read(understood().day);
   } catch (error) {
@@ -34,6 +39,7 @@ async function refresh() {
     byId("trouble").textContent = `The schedule cannot be read: ${error.message.replace(/\.?$/, ".")}${stale}`;
     return;
   }
+  await released;
   byId("trouble").textContent = "";
   draw();
   if (board.day !== dayBefore) timeline.scrollTo(firstOfInterest(), 0.3);
@@ -51,12 +57,32 @@ function draw() {
   byId("no-network").hidden = hasNetwork;
   byId("timeline").hidden = byId("bookings").hidden = byId("open-booking").disabled = !hasNetwork;
   if (!hasNetwork) return;
-  const matches = (name) => name.toLowerCase().includes(asked.q.toLowerCase());
+  const hasWords = finder(asked.q), matches = (name) => hasWords(searchable(name));
   const legs = board.plans.filter((plan) => !plan.deadhead);
   details.show(asked.book ? undefined : legs.find((leg) => leg.itinerary_id === asked.itinerary));
   booking.show(Boolean(asked.book));
   drawLanes(board.network.vehicles.filter(({ name }) => matches(name)), asked);
   drawLegs(legs.filter((leg) => matches(leg.vehicle)), asked);
+  if (asked.itinerary && !asked.book && !details.leg) seek(asked.itinerary);
+}
+
+// The link's booking is not among the day's. It is on another day, or someone else has rerouted or cancelled it.
+async function seek(id) {
+  if (sought === id) return;
+  sought = id;
+  const found = await board.service.call(`schedule/itineraries/${encodeURIComponent(id)}`).catch((error) => error);
+  sought = undefined;
+  // A change that this page has asked for tells of itself.
+  if (view.read().itinerary !== id || details.panel.dataset.busy) return;
+  if (found instanceof Error) {
+    byId("done").textContent = `The link's booking cannot be shown: ${found.message}`;
+    if (found.status < 500) view.go({ itinerary: "" }, { replace: true });
+    return;
+  }
+  const leg = loadedLeg(found), day = dayOf(Date.parse(leg.start)), isActive = found.status === "ACTIVE";
+  if (!isActive || found.id !== id) tell(isActive ? "Rerouted meanwhile" : "Cancelled meanwhile", leg);
+  else if (day === understood().day) return; // the next read has it
+  view.go(isActive ? { day, itinerary: found.id } : { itinerary: "" }, { replace: true });
 }
 
 // Where there are several pages, the vehicles that have plans come first.
@@ -68,10 +94,10 @@ async function drawLanes(vehicles, asked) {
   timeline.draw(shown, asked);
   fillPager(byId("pager"), page, PAGE_ROWS, vehicles.length, (to) => view.go({ page: to && to + 1 }));
   byId("trip-legend").textContent = board.tripTrouble ? `Trips are not shown: ${board.tripTrouble}` : "Any trip";
-  if (await board.readTrips(shown.map(({ name }) => name))) draw();
+  if (await board.readTrips(shown.map(({ name }) => name))) released.then(draw);
 }
 
-function drawLegs(legs, { day, itinerary }) {
+function drawLegs(legs, { day, itinerary, q }) {
   const text = (title, cell) => ({ title, cell, isText: true });
   const open = (leg) => html("button", { "data-key": leg.itinerary_id, click: () => choose(leg) }, html("bdi", {}, route(leg)));
   const columns = [
@@ -87,7 +113,8 @@ function drawLegs(legs, { day, itinerary }) {
   const isCurrent = (leg) => leg.itinerary_id === itinerary;
   const late = legs.filter((leg) => board.lateness(leg)).length;
   byId("tally").textContent = legs.length ? `${whole(legs.length)} on ${weekday(midnight(day))}${late ? `, ${whole(late)} late` : ""}` : "";
-  refill(byId("legs"), legs.length ? sheet(columns, rows, { isCurrent }) : html("p", { class: "empty" }, "Nothing is booked on this day."));
+  const none = q ? "No booking of this day matches the search." : "Nothing is booked on this day.";
+  refill(byId("legs"), legs.length ? sheet(columns, rows, { isCurrent }) : html("p", { class: "empty" }, none));
   fillPager(byId("leg-pager"), legPage, PAGE_ROWS, legs.length, (to) => {
     legPage = to;
     draw();
@@ -101,10 +128,14 @@ function choose(leg) {
   byId("details-title").focus({ preventScroll: true });
 }
 
-async function showChange(done, itinerary) {
-  const leg = itinerary.plans.find((plan) => !plan.deadhead);
-  const day = dayOf(Date.parse(leg.start));
+function tell(done, leg) {
   byId("done").textContent = `${done}: ${route(leg)} with ${leg.vehicle}, ${clock.period(new Date(leg.departure), new Date(leg.arrival))}.`;
+}
+
+async function showChange(done, itinerary) {
+  const leg = loadedLeg(itinerary);
+  const day = dayOf(Date.parse(leg.start));
+  tell(done, leg);
   history.pushState(null, "", view.link({ day, book: "", itinerary: itinerary.status === "ACTIVE" && itinerary.id }));
   byId("day").value = day;
   await refresh();

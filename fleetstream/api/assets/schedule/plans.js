@@ -4,6 +4,7 @@ const TASK_POLL_MS = 1000;
 const TRIPS_FRESH_MS = 30_000;
 const secondsBetween = (earlier, later) => (Date.parse(later) - Date.parse(earlier)) / 1000;
 const route = (plan) => `${plan.origin} → ${plan.target}`;
+const loadedLeg = ({ plans }) => plans.find((plan) => !plan.deadhead);
 
 class Board {
   network = undefined;
