@@ -1,4 +1,5 @@
 import json
+import time
 
 import pytest
 import shapely
@@ -7,6 +8,7 @@ from playwright.sync_api import expect
 
 from fleetstream.rules.fence import Fence
 from fleetstream.sources.fences.messages import put_message
+from testbed.command import eventually
 from tests.api.page.steps import middle, open_map, pixel_m, view
 from tests.support.dispatch import TEXT
 from tests.support.fleets import DEGREE_M, circle, square
@@ -144,6 +146,8 @@ def test_a_new_fence_never_replaces_another_and_a_refusal_keeps_the_form(page, d
     town = (0.0, 23.0)
     dispatch.add_fences(circle("Gate", 0, 0, 50, town, name="Old gate"))
     open_map(page, dispatch.url, at=view(town), tab="fences", key=KEYS["reader"]["key"])
+    page.get_by_label("Find a fence").fill("gate")
+    expect(page.locator("#fence-rows bdi")).to_have_text(["Old gate"])  # "Live" does not wait for the fences
     x, y = middle(page.locator("#map"))
     page.get_by_role("button", name="Draw a circle").click()
     for right in (50, 100):
@@ -154,7 +158,6 @@ def test_a_new_fence_never_replaces_another_and_a_refusal_keeps_the_form(page, d
         expect(page.locator("#fence-trouble")).to_contain_text(said)
     page.evaluate("(key) => (sessionStorage.apiKey = key)", dispatch.client.headers["X-API-Key"])
     save(page)
-    page.get_by_label("Find a fence").fill("gate")
     expect(page.locator("#fence-rows bdi")).to_have_text(["Gate", "Old gate"])
     assert dispatch.get("/fences/Gate")["properties"] == {"radius": 50, "name": "Old gate"}
 
@@ -174,3 +177,26 @@ def test_two_owners_each_draw_a_fence_of_one_name(page, dispatch):
         radius = pytest.approx((right - 50) * pixel_m((0.0, 24.0)), rel=0.03)
         drawn = dispatch.get(f"/fences/owner::{owner}::Quay")["properties"]
         assert drawn == {"name": "Quay", "radius": radius, "owner_id": owner}
+
+
+def test_a_saved_fence_is_shown_though_a_later_read_is_under_way(page, dispatch):
+    dispatch.add_fences(circle("slipway", 0, 0, 50, (0.0, 25.0)))
+    page.clock.install()
+    open_map(page, dispatch.url, tab="fences")
+    edit(page, "slipway")
+    page.get_by_label("Name of the fence").fill("slipway 2")
+    page.clock.pause_at(time.time() + 600)
+    saves, held = [], []
+
+    def has_held(count, after_ms=0):
+        page.clock.run_for(after_ms)
+        assert len(held) == count
+
+    page.on("request", lambda request: request.method == "PUT" and saves.append(request))
+    page.route("**/api/fences?*", lambda route: held.append(route) if saves else route.continue_())
+    page.keyboard.press("Enter")
+    eventually(lambda: has_held(1))
+    eventually(lambda: has_held(2, after_ms=5500))
+    held[0].continue_()
+    expect(page.locator("#fence-form")).to_be_hidden()
+    expect(page.locator("#fence-rows bdi")).to_have_text(["slipway 2"])

@@ -11,6 +11,14 @@ from tests.support.locations import now_ms
 from tests.support.service import KEY, live_fix
 
 pytestmark = pytest.mark.slow
+_IS_A_GREY_RING = """() => {
+  const canvas = document.querySelector(".leaflet-vehicles-pane canvas"), { width, height } = canvas;
+  const pixels = canvas.getContext("2d").getImageData(width / 2, height / 2, 8, 1).data;
+  const hex = (part) => part.toString(16).padStart(2, "0");
+  const at = (x) => "#" + [...pixels.slice(4 * x, 4 * x + 3)].map(hex).join("");
+  const grey = getComputedStyle(canvas).getPropertyValue("--offline");
+  return at(0) === "#ffffff" && [4, 5, 6, 7].some((x) => at(x) === grey);
+}"""
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +54,7 @@ def test_a_van_that_parked_days_ago_is_counted_and_where_it_stopped(page, dispat
     expect(page.locator("#counts button:visible")).to_have_text(
         ["0 moving", "0 idling", "0 stationary", "1 offline"]
     )
+    page.wait_for_function(_IS_A_GREY_RING)
     page.mouse.click(*middle(page.locator("#map")))
     expect(page.locator("#chosen")).to_have_text(VAN)
     expect(page.locator("#now")).to_have_text(re.compile(f"{parked} at {TEXT} yard · offline · .* 09:38"))
@@ -123,6 +132,7 @@ def test_a_link_that_makes_no_sense_shows_the_fleet(page, dispatch):
 def test_a_vehicle_is_found_opened_and_closed_by_keyboard(page, dispatch):
     open_map(page, dispatch.url, tab="fences")
     page.keyboard.type("/crew-")
+    expect(listed(page)).to_have_count(4)
     for key in ("ArrowDown", "End", "ArrowUp", "Enter"):
         page.keyboard.press(key)
     expect(page.locator("#chosen")).to_have_text("crew-004")
@@ -163,8 +173,10 @@ def test_the_feed_has_names_and_is_filtered(page, dispatch):
 
 
 def test_a_retracted_event_leaves_the_feed(page, dispatch):
-    def send(ago, is_on):
-        dispatch.send(live_fix("mended", ago, town=(13, 13), speed_kmh=0, ignition=is_on))
+    fix = live_fix("mended", 0, town=(13, 13), speed_kmh=0)
+
+    def send(ago, is_on):  # from one moment, however long the page takes to open
+        dispatch.send(fix | {"time": fix["time"] - 1000 * ago, "ignition": is_on})
 
     send(50, False)
     send(10, True)
