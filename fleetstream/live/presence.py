@@ -61,8 +61,9 @@ class Presence:
             return
         slots, first = np.unique(slot[back], return_index=True)
         notes["offline"][slots] = False
-        statuses = [status or outputs.ONLINE for status in self._vehicles.status[slots]]
-        times = millis_of(rows["arrival"])[back[first]].tolist()
+        arrivals = millis_of(rows["arrival"])[back[first]]
+        statuses = [status or outputs.ONLINE for status in self._vehicles.statuses_at(slots, arrivals)]
+        times = arrivals.tolist()
         vehicle_ids = self._vehicles.rule_state.vehicle_ids[slots]
         self._announce([(*row, None) for row in zip(vehicle_ids, times, statuses, strict=True)])
         for returned in slots[notes["status_time"][slots] != NEVER].tolist():
@@ -147,14 +148,15 @@ class Presence:
 
     def _positions(self, rows: pa.Table) -> pa.Table:
         notes, slot = self._vehicles.notes, slots_in(rows)
-        status = pa.array(self._vehicles.status[slot], pa.string())
+        status = pa.array(self._vehicles.statuses_at(slot, millis_of(rows["time"])), pa.string())
         rows = rows.set_column(rows.schema.get_field_index("status"), "status", status)
         rows = rows.drop_columns("slot").append_column("status_time", _times(notes["status_time"][slot]))
         return rows.append_column("as_of", _times(notes["newest"][slot]))
 
     def _statuses(self, slots: Ints, attributes: list[str | None]) -> pa.Table:
         times = _times(self._vehicles.notes["status_time"][slots])
-        columns = [self._vehicles.ids(slots), self._vehicles.status[slots], times, attributes]
+        statuses = self._vehicles.statuses_at(slots, self._vehicles.rule_state.last_fix["time"][slots])
+        columns = [self._vehicles.ids(slots), statuses, times, attributes]
         return pa.table(columns, schema=outputs.STATUSES)
 
     def _silences(self, slots: Ints) -> pa.Table:

@@ -8,10 +8,10 @@ import pyarrow as pa
 
 from fleetstream.live import state
 from fleetstream.live.row_owners import owners_of_rows
-from fleetstream.rules.arrays import FOREVER, NEVER, Column, Ints, Records, blank, grown, put
+from fleetstream.rules.arrays import FOREVER, NEVER, Column, Ints, Mask, Records, blank, grown, put
 from fleetstream.rules.engine import Rules
 from fleetstream.rules.fence_names import owner_in
-from fleetstream.rules.owners import Timeline, as_decided
+from fleetstream.rules.owners import Timeline, as_decided, owner_at
 from fleetstream.rules.rule_state import RuleState
 
 # What the live job notes of a vehicle, beside the state of its rules. Times are epoch milliseconds.
@@ -91,9 +91,7 @@ class Vehicles:
         if not (self._rules.decisions or self._any_was_owned):
             return pa.nulls(len(rows), pa.string())
         slot = self.slots_of(rows["vehicle_id"])
-        owners, has_changed = self.rule_state.owner[slot], self.rule_state.tenures[slot].astype(bool)
-        if assigned := self._rules.decisions.assigned:
-            has_changed |= np.fromiter(map(assigned.__contains__, self.rule_state.vehicle_ids[slot]), bool)
+        owners, has_changed = self.rule_state.owner[slot], self._has_changed_hands(slot)
         if has_changed.any():
             owners[has_changed] = by_timeline(rows.filter(has_changed)).to_numpy(zero_copy_only=False)
         # A move that is dated back retracts visits to the old owner's fences, which stay its own.
@@ -101,6 +99,23 @@ class Vehicles:
             version = self._rules.fences.get(fence_id := rows["fence_id"][row].as_py())
             owners[row] = (version.fence.owner_id if version else owner_in(fence_id)) or owners[row]
         return pa.array(owners, pa.string())
+
+    def statuses_at(self, slots: Ints, times: Ints) -> Column:
+        """For whoever owns each vehicle at that time: None where the status is of another owner's."""
+        statuses, status_time = self.status[slots], self.notes["status_time"][slots]
+        if self._rules.decisions or self._any_was_owned:
+            at = np.flatnonzero((status_time != NEVER) & (status_time != times) & (times != NEVER))
+            for row in at[self._has_changed_hands(slots[at])].tolist():
+                timeline = self.timeline(self.rule_state.vehicle_ids[slots[row]])
+                if owner_at(timeline, status_time[row]) != owner_at(timeline, times[row]):
+                    statuses[row] = None
+        return statuses
+
+    def _has_changed_hands(self, slots: Ints) -> Mask:
+        has_changed: Mask = self.rule_state.tenures[slots].astype(bool)
+        if assigned := self._rules.decisions.assigned:
+            has_changed |= np.fromiter(map(assigned.__contains__, self.rule_state.vehicle_ids[slots]), bool)
+        return has_changed
 
     def timeline(self, vehicle_id: str) -> Timeline:
         """Its owners, as far back as they are kept."""

@@ -107,7 +107,8 @@ function actions.positions()
   for i = 1, #ids do
     local id, old, new = ids[i], stored[i], versions[i]
     local is_newer = not old or #old == 64 and new >= old and sub(new, 33) >= sub(old, 33)
-    if is_newer and score[i] and polar[i] ~= 1 then
+    local clears_status = status_time[i] and not status[i]
+    if is_newer and score[i] and polar[i] ~= 1 and not clears_status then
       locations[n + 1], locations[n + 2] = score[i], id
       ttls[n + 1], ttls[n + 2] = ttl[i], id
       raws[n + 1], raws[n + 2] = id, raw[i]
