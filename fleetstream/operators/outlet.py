@@ -41,7 +41,7 @@ class Outlet:
         self._interval_ms, self._now_ms = millis(history.flush_interval), now_ms
         # So that the API beside it has the last seconds.
         self._flushes_few_at_once = is_of_up and "flush_interval" not in history.model_fields_set
-        self._flushed_ms = now_ms() - bucket.number * TICK_MS  # so that buckets flush in turn
+        self._due_ms = now_ms() + self._interval_ms - bucket.number * TICK_MS  # so that buckets flush in turn
         self._turns: list[Sequence[str]] = []  # what is left of a flush
         self._in_redis: Written | None = None
         self._has_had_a_batch = False
@@ -69,8 +69,7 @@ class Outlet:
         batches_come, self._has_had_a_batch = self._has_had_a_batch, False
         self._give_news()
         may_take_turns, is_unfinished = False, bool(self._turns)
-        is_due = self._now_ms() - self._flushed_ms + TICK_MS / 2 >= self._interval_ms
-        if is_due or (
+        if self._passes_a_beat() or (
             self._flushes_few_at_once and not is_unfinished and self._bucket.waiting_rows() <= _VERY_FEW_ROWS
         ):
             self._begin_flush(in_full=False)
@@ -94,6 +93,13 @@ class Outlet:
         self._take_turns(len(self._turns))
         self._destinations.advance(self._bucket, self._now_ms())
 
+    def _passes_a_beat(self) -> bool:
+        """The beat is fixed, or one stall would have all buckets flush together from then on."""
+        if (late_ms := self._now_ms() + TICK_MS // 2 - self._due_ms) < 0:
+            return False
+        self._due_ms += late_ms - late_ms % max(self._interval_ms, 1) + self._interval_ms
+        return True
+
     def _give_news(self) -> None:
         present = self._bucket.views.news(self._now_ms())
         self._in_redis = self._destinations.write_present(self._bucket, present) if present else None
@@ -104,7 +110,7 @@ class Outlet:
             self._write(EVENTS, waits=waits)
 
     def _begin_flush(self, in_full: bool) -> None:
-        self._flushed_ms, self._turns = self._now_ms(), [*zip(_LARGE_TABLES), _SMALL_TABLES]
+        self._turns = [*zip(_LARGE_TABLES), _SMALL_TABLES]
         self._bucket.add_open_rows(self._now_ms(), in_full)
         self._tell_subscribers()
 

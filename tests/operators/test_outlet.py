@@ -163,3 +163,14 @@ def test_up_flushes_a_few_rows_each_second_unless_it_is_told_when(tmp_path, flag
         job.batch(*fleet(0, vehicles))
         job.tick()
         assert job.written_rows("fixes") == [after_a_second]
+
+
+def test_a_stall_does_not_move_the_beat_on_which_buckets_flush_in_turn(tmp_path):
+    with closing(Job(tmp_path)) as job:
+        job.tick(13)
+        flushed_at = []
+        for second in range(14, 26):
+            job.batch(fix(second))
+            job.tick()
+            flushed_at += [second] * (job.written_rows("fixes") == [second - 13])
+        assert flushed_at == [15, 20, 25]
