@@ -1,9 +1,12 @@
 """How every Parquet file of results is written."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
+_SMALL_ROW_GROUP = 32_768
 _REPETITIVE = {
     "vehicle_id",
     "span_id",
@@ -26,3 +29,12 @@ def parquet_options(schema: pa.Schema) -> dict[str, Any]:
         "use_dictionary": [name for name in schema.names if name in _REPETITIVE or name == "revision"],
         "write_statistics": ["vehicle_id", "revision", *times],
     }
+
+
+def parquet_file(schema: pa.Schema, parts: Iterable[pa.Table]) -> pa.Buffer:
+    """In small row groups, so that a reader can skip to one vehicle."""
+    sink = pa.BufferOutputStream()
+    with pq.ParquetWriter(sink, schema, **parquet_options(schema)) as writer:
+        for rows in parts:
+            writer.write_table(rows, _SMALL_ROW_GROUP)
+    return sink.getvalue()

@@ -1,20 +1,18 @@
 """Merges a writer's small files into larger ones, and drops the revisions that later ones replace."""
 
 import logging
-import os
-import sys
 import threading
 import time
+from collections.abc import Callable
+from contextlib import closing
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from fleetstream.live.outputs import ROWS
-from fleetstream.live.rows import last_of_each_key
-from fleetstream.rules.arrays import order_by, taken
 from fleetstream.stores.history.folder import HistoryFile, HistoryFolder, uncovered
+from fleetstream.stores.history.merging import Merger, merged
 
+Merge = Callable[[str, list[bytes]], bytes]
 _log = logging.getLogger(__name__)
 _FAN_IN = 8
 _SMALL_BYTES, _LARGEST_BYTES = 200_000, 24_000_000
@@ -25,13 +23,15 @@ _PASS_EVERY_S = 5
 REWRITING = threading.Lock()
 
 
-def compact(folder: HistoryFolder, table: str, date: str, writer: int, now_s: float) -> bool:
+def compact(
+    folder: HistoryFolder, table: str, date: str, writer: int, now_s: float, merge: Merge = merged
+) -> bool:
     """One pass over a writer's files of one date. Returns whether there may be more to do later."""
     with REWRITING:
-        return _compact(folder, table, date, writer, now_s)
+        return _compact(folder, table, date, writer, now_s, merge)
 
 
-def _compact(folder: HistoryFolder, table: str, date: str, writer: int, now_s: float) -> bool:
+def _compact(folder: HistoryFolder, table: str, date: str, writer: int, now_s: float, merge: Merge) -> bool:
     files = [file for file in folder.files(table, date) if file.writer == writer]
     standing = list(uncovered(files))
     for file in files:
@@ -44,22 +44,10 @@ def _compact(folder: HistoryFolder, table: str, date: str, writer: int, now_s: f
     runs = _neighbours(standing) if idle else _alike_in_size(standing)
     runs = [run for run in runs if len(run) >= (2 if idle else _FAN_IN)]
     for run in runs:
-        parts = [_whole(folder, file) for file in run]
-        rows = last_of_each_key(table, pa.concat_tables(parts, promote_options="default").combine_chunks())
-        folder.write(table, date, run[0].first, run[-1].last, _by_vehicle(rows))
+        folder.put_file(
+            table, date, run[0].first, run[-1].last, merge(table, list(map(folder.bytes_of, run)))
+        )
     return bool(runs) or not idle
-
-
-def _whole(folder: HistoryFolder, file: HistoryFile) -> pa.Table:
-    with folder.open(file) as opened:
-        return opened.read(use_threads=False)
-
-
-def _by_vehicle(rows: pa.Table) -> pa.Table:
-    """Sorts the distinct ids and then numbers, which is far quicker than sorting text."""
-    ids = rows["vehicle_id"].combine_chunks().dictionary_encode("encode")
-    rank = pc.rank(ids.dictionary, tiebreaker="first").to_numpy().astype(np.int64)
-    return taken(rows, order_by(rank[ids.indices.to_numpy()], np.arange(len(rows))))
 
 
 def _alike_in_size(files: list[HistoryFile]) -> list[list[HistoryFile]]:
@@ -106,8 +94,10 @@ class Compactor:
         self._closed.set()
 
     def _run(self) -> None:
-        if sys.platform == "linux":  # where a thread has a priority of its own
-            os.nice(10)
+        with closing(Merger()) as merger:
+            self._make_passes(merger.merged)
+
+    def _make_passes(self, merge: Merge) -> None:
         while not self._closed.wait(_PASS_EVERY_S):
             with self._lock:
                 due, self._due, writers, self._new_writers = self._due, set(), self._new_writers, []
@@ -115,7 +105,9 @@ class Compactor:
                 for writer in writers:  # an earlier run may have left small files
                     due |= {(table, date, writer) for table in ROWS for date in self._folder.dates(table)}
                 due = {
-                    work for work in due if self._closed.is_set() or compact(self._folder, *work, time.time())
+                    work
+                    for work in due
+                    if self._closed.is_set() or compact(self._folder, *work, time.time(), merge)
                 }
             except FileNotFoundError:  # it has expired
                 pass

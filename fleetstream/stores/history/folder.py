@@ -15,14 +15,14 @@ import pyarrow as pa
 import pyarrow.fs as fs
 import pyarrow.parquet as pq
 
-from fleetstream.encoding.parquet import parquet_options
+from fleetstream.encoding.parquet import parquet_file
 from fleetstream.errors import UserError
 from fleetstream.live.outputs import WRITERS
 from fleetstream.settings.stores import AwsSettings
 
 FORMAT_VERSION = 1
 _NAME = re.compile(r"/date=([^/]+)/(\d+)-(\d+)\.parquet$")
-_ROW_GROUP_ROWS, _FILES_REMEMBERED = 32_768, 20_000
+_FILES_REMEMBERED = 20_000
 _LONGEST_WRITE_S = 5
 
 
@@ -108,19 +108,20 @@ class HistoryFolder:
     def write_parts(
         self, table: str, date: str, first: int, last: int, schema: pa.Schema, parts: Iterable[pa.Table]
     ) -> None:
-        sink = pa.BufferOutputStream()
-        with pq.ParquetWriter(sink, schema, **parquet_options(schema)) as writer:
-            for rows in parts:
-                writer.write_table(rows, _ROW_GROUP_ROWS)
-        self._put(f"{self._root}/{table}/date={date}/{first}-{last}.parquet", sink.getvalue())
+        self.put_file(table, date, first, last, parquet_file(schema, parts))
+
+    def put_file(self, table: str, date: str, first: int, last: int, parquet: pa.Buffer | bytes) -> None:
+        self._put(f"{self._root}/{table}/date={date}/{first}-{last}.parquet", parquet)
 
     @contextmanager
     def open(self, file: HistoryFile) -> Iterator[pq.ParquetFile]:
-        """Raises FileNotFoundError if it goes, or loses rows, between being listed and being read."""
-        with self._noticing_if_gone(file):
-            if (opened := self._fs.open_input_file(file.path)).size() != file.size:
-                raise FileNotFoundError(file.path)
+        with self._input(file) as opened:
             yield pq.ParquetFile(opened)
+
+    def bytes_of(self, file: HistoryFile) -> bytes:
+        with self._input(file) as opened:
+            parquet: bytes = opened.read()
+        return parquet
 
     def delete(self, file: HistoryFile) -> None:
         with suppress(FileNotFoundError), self._noticing_if_gone(file):
@@ -162,6 +163,14 @@ class HistoryFolder:
         return [info.base_name for info in found]
 
     @contextmanager
+    def _input(self, file: HistoryFile) -> Iterator[pa.NativeFile]:
+        """Raises FileNotFoundError if it goes, or loses rows, between being listed and being read."""
+        with self._noticing_if_gone(file):
+            if (opened := self._fs.open_input_file(file.path)).size() != file.size:
+                raise FileNotFoundError(file.path)
+            yield opened
+
+    @contextmanager
     def _noticing_if_gone(self, file: HistoryFile) -> Iterator[None]:
         """S3's error for that is of the same class as any other."""
         try:
@@ -182,7 +191,7 @@ class HistoryFolder:
             )
         return found
 
-    def _put(self, path: str, data: pa.Buffer) -> None:
+    def _put(self, path: str, data: pa.Buffer | bytes) -> None:
         """The file appears whole or not at all, and is on the disk before the job moves on."""
         if not self._local:
             with self._fs.open_output_stream(path) as stream:
