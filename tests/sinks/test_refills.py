@@ -259,6 +259,19 @@ def test_a_deleted_index_is_made_and_filled(tmp_path, opensearch_server):
         ]["location"] == {"type": "geo_point"}
 
 
+def test_a_document_loses_its_status_when_the_vehicle_changes_hands(tmp_path, opensearch_server):
+    index = f"{opensearch_server.url}/{(name := uuid.uuid4().hex)}"
+
+    def has(*wanted):
+        assert [(each["owner_id"], each["status"]) for each in documents(index).values()] == [wanted]
+
+    with wired(tmp_path, opensearch__url=opensearch_server.url, opensearch__index=name) as run:
+        run.send(fix(0, owner_id="north", status="at the clinic"))
+        run.until(lambda: has("north", "at the clinic"))
+        run.send(fix(10, owner_id="south"))
+        run.until(lambda: has("south", None))
+
+
 def test_an_alias_with_no_index_to_write_to_loses_no_row(tmp_path, opensearch_server):
     url, name = opensearch_server.url, uuid.uuid4().hex
 
