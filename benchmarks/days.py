@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from collections import Counter
 from pathlib import Path
 
 import pyarrow as pa
@@ -95,6 +96,8 @@ def main():
             tables = history_files(folder / "history")
             sizes = [file.size for files in tables.values() for file in files]
             print_row("once the last files are merged", "", "", "", len(sizes), f"{sum(sizes) / 1e6:,.0f}")
+            by_date = Counter(file.date for files in tables.values() for file in files)
+            print("Files by date:", ", ".join(f"{date} {count}" for date, count in sorted(by_date.items())))
 
     largest = max(checkpoints[_HORIZON_HOURS // _STEP_HOURS :] or checkpoints)
     print_head("Store", "Bytes")
