@@ -162,6 +162,7 @@ class Bucket:
         """Takes in the late fixes now, without waiting for more."""
         self._take_buffered_fixes(now_ms)
         self._corrections.correct(self._tracker.late.vehicles_waiting(), now_ms)
+        self._fence_watch.look_again(self._tracker.take_reworked())
 
     def tick(self, now_ms: int, with_corrections: bool = True) -> None:
         """Does all that is due because time has passed.
@@ -176,6 +177,7 @@ class Bucket:
         if with_corrections:
             self._corrections.correct(self._tracker.late.vehicles_due(now_ms), now_ms)
         self._tracker.release_held(now_ms - hold_ms, now_ms)
+        self._fence_watch.look_again(self._tracker.take_reworked())
         if (clock_ms := self._clock.read(now_ms)) is not None:
             self._presence.find_silent(clock_ms)
             self._fence_watch.expire(clock_ms, hold_ms)

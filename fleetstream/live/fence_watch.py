@@ -16,6 +16,7 @@ from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules import ids, schema
 from fleetstream.rules.arrays import NEVER, Ints
 from fleetstream.rules.fence import Fence
+from fleetstream.rules.fence_events import Visit
 from fleetstream.rules.fence_set import FenceSet
 
 _NOT_ENTERED, _INSIDE, _LEFT = range(3)
@@ -61,6 +62,14 @@ class FenceWatch:
         self._lapse(visitors, None)
         self._unchecked = np.union1d(self._unchecked, visitors)  # a change may have brought an expiry forward
 
+    def look_again(self, slots: Ints) -> None:
+        """A fix that waited may have begun a visit to a fence that was deleted or has expired since."""
+        visits = self._vehicles.rule_state.visits
+        slots = slots[visits[slots].astype(bool)]
+        self._unchecked = np.union1d(self._unchecked, slots)
+        if self._fences.has_retired():
+            self._lapse(slots.compress([any(map(self._is_deleted, its)) for its in visits[slots]]), None)
+
     def expire(self, clock_ms: int, quiet_ms: int) -> None:
         """Only for vehicles that are quiet: the next fix of any other will tell for certain."""
         expiry, heard = self._fences.terms["valid_until"], self._vehicles.notes["heard"]
@@ -72,6 +81,7 @@ class FenceWatch:
         visitors = np.union1d(self._visitors(fresh), unchecked)
         just_quiet = np.flatnonzero(heard >= checked - quiet_ms)
         slots = np.union1d(visitors, just_quiet)
+        self._unchecked = visitors[heard[visitors] >= clock_ms - quiet_ms]  # the clock may have gone back
         slots = slots[heard[slots] < clock_ms - quiet_ms]
         self._lapse(slots[self._vehicles.rule_state.visits[slots].astype(bool)], clock_ms)
 
@@ -109,6 +119,10 @@ class FenceWatch:
     def _lapse(self, slots: Ints, clock_ms: int | None) -> None:
         if len(slots):
             self._provisional.exit_lapsed_fences(slots, clock_ms)
+
+    def _is_deleted(self, visit: Visit) -> bool:
+        version = self._fences.get(visit.fence_id)
+        return version is None or version.lineage != visit.lineage
 
     def _visitors(self, fences: list[Fence]) -> Ints:
         """The vehicles that are inside any of these fences."""

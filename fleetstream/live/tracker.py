@@ -46,6 +46,7 @@ class Tracker:
         self.held, self.late = HeldFixes(vehicles), LateFixes(vehicles)
         self._positions: list[pa.Table] = []
         self._saved_in_full: list[Ints] = []
+        self._reworked: list[Ints] = []
 
     def route(self, fixes: pa.Table, slot: Ints, horizon_ms: int, now_ms: int) -> Ints:
         """Sends each fix where the table above says. Returns the vehicles to correct at once."""
@@ -83,6 +84,7 @@ class Tracker:
         if len(to_save := rows if is_plain is None else rows[~is_plain]):
             self._vehicles.save_rule_state(slots[to_save], step.rule_state.take(to_save))
             self._saved_in_full.append(slots[to_save])
+            self._reworked.append(slots[to_save])
         self.held.hold(step.held, slots, ours, now_ms)  # before `newest` moves: it tells which fixes are new
         notes["newest"][slots] = step.distinct.newest(notes["newest"][slots])
         notes["unwritten"][ours] = True
@@ -101,6 +103,12 @@ class Tracker:
     def take_saved_in_full(self) -> list[Ints]:
         """The vehicles whose positions must be saved too, since a restore will not go back to their fixes."""
         slots, self._saved_in_full = self._saved_in_full, []
+        return slots
+
+    def take_reworked(self) -> Ints:
+        """The vehicles whose rule state has changed since the last call, by more than a plain step."""
+        slots: Ints = np.unique(np.concatenate([np.arange(0), *self._reworked]))
+        self._reworked = []
         return slots
 
     def _run_rules(self, fixes: list[pa.Table], slots: Ints, hold: Hold, now_ms: int) -> None:

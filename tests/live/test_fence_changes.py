@@ -72,6 +72,45 @@ def test_a_fence_expires_on_a_silent_vehicle_and_a_backlog_corrects_that(tmp_pat
     assert events(run)[1:] == [("left", expiry - 30)]
 
 
+def test_a_visit_that_a_put_off_correction_opens_in_an_expired_fence_ends(tmp_path):
+    run = LiveRun(tmp_path, fences=[replace(YARD, valid_until_ms=START + 500_000)])
+    run.send(fix(60, 110))  # within the margin, so it neither begins a visit nor ends one
+    run.send(fix(0))
+    for _ in range(40):
+        run.now_ms += 1000
+        run.bucket.tick(run.now_ms, with_corrections=False)
+    run.wait(2)
+    assert events(run) == [("GEOFENCE_ENTER", 0), ("expired", 500)]
+
+
+def test_so_does_one_that_the_late_fix_of_an_offline_vehicle_opens(tmp_path):
+    run = LiveRun(tmp_path, fences=[replace(YARD, valid_until_ms=START + 500_000)], ttl="40s")
+    run.send(fix(60, 110))
+    run.wait(60)
+    run.send(fix(0))
+    run.wait(3)
+    assert events(run) == [("GEOFENCE_ENTER", 0), ("expired", 500)]
+
+
+def test_and_one_that_a_late_fix_opens_in_a_fence_that_has_been_deleted(tmp_path):
+    run = LiveRun(tmp_path, fences=[YARD])
+    run.send(fix(60, 110))
+    run.change_fence("yard")
+    run.send(fix(0))
+    run.wait(2)
+    assert events(run) == [("GEOFENCE_ENTER", 0), ("deleted", 60)]
+
+
+def test_and_one_that_a_held_jump_opens_there(tmp_path):
+    run = LiveRun(tmp_path, fences=[YARD])
+    run.send(fix(40, 5000), fix(50, 5000))
+    run.send(fix(60), fix(70), fix(80))
+    run.change_fence("yard")
+    assert events(run) == []
+    run.wait(35)
+    assert events(run) == [("GEOFENCE_ENTER", 60), ("deleted", 80)]
+
+
 def test_an_edited_fence_file_is_applied_at_a_restore_and_an_unedited_one_is_not(tmp_path):
     gate = circle("gate", 0, 0, 50)
     run = LiveRun(tmp_path, fences=[YARD, gate])
