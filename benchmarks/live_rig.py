@@ -99,13 +99,18 @@ class Rig(ExitStack):
             with suppress(psutil.NoSuchProcess):  # Flink starts its workers through short-lived ones
                 part = named.get(process.pid) or ("Flink" if process.name() == "java" else "Python")
                 used[part] += sum(process.cpu_times()[:2])
-        used["load"] = time.process_time()
+        used["load"], used["stolen"] = time.process_time(), stolen_seconds()
         return used
 
     def cores_since(self, before, seconds):
         return ", ".join(
             f"{part} {used / seconds:.2f}" for part, used in sorted((self.cpu_seconds() - before).items())
         )
+
+
+def stolen_seconds():
+    """For which a virtual machine's host has kept its cores from it. They show as delay."""
+    return getattr(psutil.cpu_times(), "steal", 0)
 
 
 def memory_gb(job):

@@ -12,7 +12,7 @@ from confluent_kafka import Consumer, TopicPartition
 from benchmarks import inputs
 from benchmarks.live_latency import Load, percentiles, with_fences
 from benchmarks.live_rate import in_redis
-from benchmarks.live_rig import Rig, memory_gb, with_messages
+from benchmarks.live_rig import Rig, memory_gb, stolen_seconds, with_messages
 from benchmarks.results import print_head, print_row
 from fleetstream.rules.arrays import millis_of
 from testbed.opensearch import OpenSearchServer
@@ -104,15 +104,15 @@ def main():
                     outage.enter_context(opensearch.frozen())
                 probes = "redis" not in options.down
                 load.hold(options.rate, _WARM_UP_S, probes)
-                print_head(
-                    "Minute", "To Redis: p50, p99, s", "To Kafka: p50, p99, s", "Memory, GB", "Checkpoints"
-                )
+                titles = "To Redis: p50, p99, s", "To Kafka: p50, p99, s", "Memory, GB", "Checkpoints"
+                print_head("Minute", *titles, "Cores stolen")
                 for part in range(1, _PARTS + 1):
+                    stolen_before = stolen_seconds()
                     positions, events = load.hold(options.rate, part_s, probes)
+                    stolen = (stolen_seconds() - stolen_before) / part_s
                     delays = percentiles(positions[:, 1] if probes else []), percentiles(events)
-                    print_row(
-                        f"{part * part_s / 60:g}", *delays, f"{memory_gb(job):.2f}", checkpoints_taken(folder)
-                    )
+                    cells = f"{memory_gb(job):.2f}", checkpoints_taken(folder), f"{stolen:.2f}"
+                    print_row(f"{part * part_s / 60:g}", *delays, *cells)
                 began = time.monotonic()
                 job.interrupt()
                 print(f"\n{job.output().splitlines()[-1]} That took {time.monotonic() - began:.0f} s.")

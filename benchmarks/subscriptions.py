@@ -12,6 +12,7 @@ import json
 import resource
 import tempfile
 import time
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -25,6 +26,7 @@ from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed
 
 from benchmarks.against import add_against, versions
+from benchmarks.live_rig import stolen_seconds
 from testbed.command import Running
 from testbed.process import free_port
 
@@ -97,7 +99,8 @@ async def subscribed(port, owner, args):
 
 
 def cpu_seconds(up):
-    return {process: sum(process.cpu_times()[:2]) for process in {psutil.Process(), *up.note_family()}}
+    family = {psutil.Process(), *up.note_family()}
+    return Counter({process: sum(process.cpu_times()[:2]) for process in family})
 
 
 async def measure(port, up, args):
@@ -112,8 +115,9 @@ async def measure(port, up, args):
 
     sending = asyncio.create_task(asyncio.to_thread(send, port, args, WARM_UP_S + args.seconds))
     await asyncio.sleep(WARM_UP_S)
-    before = cpu_seconds(up)
+    before, stolen_before = cpu_seconds(up), stolen_seconds()
     sent = await sending
+    print(f"cores stolen: {(stolen_seconds() - stolen_before) / args.seconds:.2f}")
     cores = {process: (used - before[process]) / args.seconds for process, used in cpu_seconds(up).items()}
     await caught_up(received, args.rows + sent[:, 1].sum())
     busy = sorted((process.pid, process.name(), used) for process, used in cores.items() if used > 0.005)
