@@ -23,11 +23,13 @@ from fleetstream.live import outputs, state
 from fleetstream.live.backlogs import Backlogs
 from fleetstream.live.clock import CATCH_UP_WAIT_MS, StreamClock
 from fleetstream.live.corrections import Corrections
+from fleetstream.live.encoder import Encoder
 from fleetstream.live.fence_registry import FenceChange, FenceRegistry
 from fleetstream.live.fence_watch import FenceWatch
 from fleetstream.live.first_owners import give_first_owners
 from fleetstream.live.fix_log import FixLog
 from fleetstream.live.input_buffer import InputBuffer
+from fleetstream.live.journal import Journal
 from fleetstream.live.order_steps import OrderSteps, Parts
 from fleetstream.live.orders import KnownOrders
 from fleetstream.live.outbox import Outbox, Watcher
@@ -41,7 +43,7 @@ from fleetstream.live.revisions import Revisions
 from fleetstream.live.saving import Journaled, Saver
 from fleetstream.live.settings import LiveSettings
 from fleetstream.live.tracker import Tracker
-from fleetstream.live.vehicles import Vehicles
+from fleetstream.live.vehicles import Vehicles, in_slices
 from fleetstream.live.views import Views
 from fleetstream.rules.arrays import Mask, millis_of
 from fleetstream.rules.durations import millis
@@ -60,7 +62,7 @@ class BucketConfig:
     first_start_ms: int  # of this job, through all its restores
     file_fences: Sequence[Fence] = ()
     watcher: Watcher | None = None
-    encoder: state.Encoder = field(default_factory=state.Encoder)
+    encoder: Encoder = field(default_factory=Encoder)
 
 
 class Bucket:
@@ -76,7 +78,8 @@ class Bucket:
         schemas = outputs.row_schemas(rules.schemas["minutes"])
         self._outbox = outbox = Outbox(store, schemas, config.tables, config.watcher)
         self.backlogs = Backlogs(store, schemas)
-        log = FixLog(store, rules, vehicles, config.encoder)
+        journal = Journal(store, config.encoder)
+        log = FixLog(store, rules, vehicles, config.encoder, unshare=journal.make_all)
         self._provisional = provisional = ProvisionalEvents(rules, vehicles, outbox)
         self._tracker = tracker = Tracker(rules, vehicles, log, provisional, outbox)
         self._corrections = Corrections(rules, vehicles, log, tracker, provisional, outbox)
@@ -99,7 +102,7 @@ class Bucket:
             "fence_states": self._fence_watch.told,
         }
         self._saver = Saver(
-            store,
+            journal,
             config.settings,
             config.number,
             parts,
@@ -110,7 +113,6 @@ class Bucket:
             revisions=self._revisions,
             clock=self._clock,
             rules=rules.settings,
-            encoder=config.encoder,
             now_ms=now_ms,
         )
         self.was_restored = self._saver.restore(now_ms)
@@ -215,7 +217,8 @@ class Bucket:
         self._open_rows_drained_ms, self._fixes_since_open_rows = now_ms, 0
         slots = np.flatnonzero(self._vehicles.notes["unwritten"])
         if len(slots) and any(map(self._outbox.wants, outputs.OPEN_TABLES)):
-            self._outbox.add(self._rules.open_rows(self._vehicles.rule_state.take(slots)))
+            for some in in_slices(slots):
+                self._outbox.add(self._rules.open_rows(self._vehicles.rule_state.take(some)))
             self._vehicles.mark_written()
 
     def owners_of(self, table: str, rows: pa.Table) -> pa.Array:
@@ -260,6 +263,10 @@ class Bucket:
             self._registry.save()
         else:
             self._saver.write_some_pages(now_ms)
+
+    def is_making_pages(self) -> bool:
+        """Then a correction may have to wait for them all, and fixes with it."""
+        return self._saver.is_making_pages()
 
     @property
     def aborted_revisions(self) -> list[tuple[int, int]]:

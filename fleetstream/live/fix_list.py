@@ -50,6 +50,9 @@ class FixList:
     def all(self) -> pa.Table:
         return pa.concat_tables([NO_FIXES, *self._merged, *self._loose])
 
+    def vehicles(self) -> Ints:
+        return np.unique(slots_in(self.all())) if self._count else np.arange(0)
+
     def of(self, slots: Ints) -> pa.Table:
         if not self._count:
             return NO_FIXES

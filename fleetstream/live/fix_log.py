@@ -8,6 +8,7 @@ Only an erasure changes a page. A correction spoils the snapshots after its fix,
 one from before the fix, which leads past them. The fixes since then stay where they are.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import pairwise
@@ -17,9 +18,10 @@ import numpy as np
 import pyarrow as pa
 
 from fleetstream.live import state
+from fleetstream.live.encoder import Encoder
 from fleetstream.live.fix_list import FixList, slots_in
 from fleetstream.live.pages import NO_PAGE, PageHeader, Pages
-from fleetstream.live.state import Encoder, Store
+from fleetstream.live.state import Store
 from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules.arrays import FOREVER, NEVER, Ints, Mask, changes, grown, millis_of, taken
 from fleetstream.rules.engine import Rules
@@ -64,9 +66,12 @@ def _header(slots: Ints, snapshots: Snapshots, last_page: Ints, last_newest: Int
 
 
 class FixLog:
-    def __init__(self, store: Store, rules: Rules, vehicles: Vehicles, encoder: Encoder) -> None:
+    def __init__(
+        self, store: Store, rules: Rules, vehicles: Vehicles, encoder: Encoder, unshare: Callable[[], object]
+    ) -> None:
+        """`unshare` returns once nobody else reads the snapshots."""
         self.pages, self._rules, self._vehicles = Pages(store, encoder), rules, vehicles
-        self.recent, self._encoder = FixList(), encoder
+        self.recent, self._unshare = FixList(), unshare
         self._snapshots = Snapshots(rules.start([]), np.empty(0, np.int64), np.empty(0, np.int64))
         # Each vehicle's last page, and its newest time when that was sealed.
         self._last_page: Ints = np.empty(0, np.int64)
@@ -115,7 +120,7 @@ class FixLog:
     def move_snapshots(self, slots: Ints, snapshots: Snapshots, pages: list[int]) -> None:
         """The fixes that the snapshots have not judged are in `pages` or `recent`."""
         if len(slots):
-            self._encoder.wait()  # it may be reading them
+            self._unshare()
             self._all_snapshots().put(slots, snapshots)
             self._moved.append(slots)
             self._newly_borrowed |= set(pages) - self._borrowed
@@ -146,8 +151,7 @@ class FixLog:
     def seal(self, held: pa.Table) -> None:
         """Afterwards each vehicle's snapshot is its rule state, and so need not be saved."""
         slot = slots_in(self.recent.all())
-        order = np.argsort(slot, kind="stable")
-        slot = slot[order]
+        slot, order = np.divmod(np.sort(slot * len(slot) + np.arange(len(slot))), max(len(slot), 1))
         firsts = np.flatnonzero(changes(slot))
         fullness = firsts / _PAGE_FIXES + np.arange(len(firsts)) / _PAGE_VEHICLES
         bounds = np.append(np.flatnonzero(changes(fullness.astype(np.int64))), len(firsts)).tolist()

@@ -1,33 +1,38 @@
 """A bucket's changes, in the order in which a restore applies them."""
 
-from collections.abc import Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from fleetstream.live import state
+from fleetstream.live.encoder import Encoder, Encoding, begin_all
 
 _NAME = "journal"
 
 
-class Journal:
-    """Compaction replaces all the entries with one that has everything.
+class Slices(list[Callable[[], Any]]):
+    """All that a large part of a bucket has. Each call makes a piece of it, for an entry of its own."""
 
-    It has two steps, since that entry names pages which are written a few at a time. In between, the old
+
+class Journal:
+    """Compaction replaces all the entries with a few that have everything.
+
+    It has two steps, since those name pages which are written a few at a time. In between, the old
     entries stand and are added to, so a checkpoint may be taken at any moment.
     """
 
-    def __init__(self, store: state.Store, encoder: state.Encoder) -> None:
+    def __init__(self, store: state.Store, encoder: Encoder) -> None:
         self._store, self._encoder = store, encoder
         self._length = 0
-        self._everything: Future[bytes] | None = None
+        self._everything: list[Encoding] = []
         self._since: list[bytes] = []
 
     def __len__(self) -> int:
+        """A compaction's entries count as one."""
         return self._length
 
     @property
     def is_compacting(self) -> bool:
-        return self._everything is not None
+        return bool(self._everything)
 
     def read(self) -> Iterator[Any]:
         for entry in self._store.entries(_NAME):
@@ -40,16 +45,21 @@ class Journal:
         if self.is_compacting:
             self._since.append(entry)
 
-    def begin_compaction(self, everything: object) -> None:
-        self._everything = self._encoder.begin(lambda: everything)
+    def begin_compaction(self, everything: Iterable[Callable[[], object]]) -> None:
+        """Each call makes an entry. Nothing that they read may change before `make_all`."""
+        self._everything = list(map(self._encoder.later, everything))
 
-    def may_finish_at_once(self) -> bool:
-        return self._everything is not None and self._everything.done()
+    def encodings(self) -> list[Encoding]:
+        """Of the compaction that is under way."""
+        return self._everything
+
+    def make_all(self) -> list[bytes]:
+        begin_all(self._everything)
+        return [entry.result() for entry in self._everything]
 
     def finish_compaction(self) -> None:
-        assert self._everything
-        entries = [self._everything.result(), *self._since]
+        entries = [*self.make_all(), *self._since]
         self._store.clear(_NAME)
         for entry in entries:
             self._store.append(_NAME, entry)
-        self._length, self._everything, self._since = len(entries), None, []
+        self._length, self._everything, self._since = 1 + len(self._since), [], []

@@ -1,9 +1,8 @@
 """Sealed fixes in the store, and for how long each page is kept."""
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from itertools import islice, takewhile
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ import pyarrow as pa
 
 from fleetstream.encoding.packing import pack, unpack
 from fleetstream.live import state
+from fleetstream.live.encoder import Encoder, Encoding, begin_all, count_done
 from fleetstream.live.fix_list import SLOTTED, slots_in
-from fleetstream.live.state import Encoder, Store
+from fleetstream.live.state import Store
 from fleetstream.rules.arrays import Ints, Mask, millis_of
 
 NO_PAGE = -1
@@ -57,7 +57,7 @@ class Pages:
         # For each current page, a vehicle that may still need it, and that vehicle's newest time in it.
         self._witnesses: dict[int, tuple[int, int]] = {}
         self._last_borrower: dict[int, int] = {}
-        self._unwritten: dict[int, Future[bytes]] = {}
+        self._unwritten: dict[int, Encoding] = {}
         self._forgotten: list[int] = []
         # Not saved: an erasure that a crash cuts short begins again.
         self._dead_below: dict[int, int] = {}  # by slot, the first page that may still be of use to it
@@ -69,17 +69,22 @@ class Pages:
     def add(self, make: Callable[[], tuple[PageHeader, pa.Table]], witness: tuple[int, int]) -> int:
         """`witness` is one of its vehicles, with its newest time. The page waits to be written."""
         number, self._next = self._next, self._next + 1
-        self._unwritten[number] = self._encoder.begin(lambda: _to_plain(*make()))
+        self._unwritten[number] = self._encoder.later(lambda: _to_plain(*make()))
         self._witnesses[number] = witness
         return number
 
     def unwritten(self) -> int:
         return len(self._unwritten)
 
+    def encodings(self) -> list[Encoding]:
+        """Of the pages that are unwritten."""
+        return list(self._unwritten.values())
+
     def write_ready(self, most: int) -> None:
-        self._write(islice(takewhile(lambda number: self._unwritten[number].done(), self._unwritten), most))
+        self._write(islice(self._unwritten, count_done(self._unwritten.values(), most)))
 
     def write_all(self) -> None:
+        begin_all(self.encodings())
         self._write(self._unwritten)
 
     def mark_dead(self, slots: Ints) -> None:

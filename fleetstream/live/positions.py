@@ -1,5 +1,7 @@
 """Each vehicle's latest position in full, kept so that a store which lacks it can be given it again."""
 
+from functools import partial
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,6 +10,7 @@ from fleetstream.encoding.packing import pack, unpack
 from fleetstream.live.erased import Erased
 from fleetstream.live.fix_list import slots_in
 from fleetstream.live.fix_log import FixLog
+from fleetstream.live.journal import Slices
 from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules import schema
 from fleetstream.rules.arrays import NEVER, Ints, fixed_text_array, millis_of, taken
@@ -15,6 +18,7 @@ from fleetstream.rules.motion import STATE_NAMES
 
 _SLOTTED = pa.schema([*schema.LATEST, ("slot", pa.int64())])
 _SPARE_ROWS, _MOST_TABLES, _TABLES_TO_PICK_FROM = 10_000, 500, 30
+_ROWS_IN_AN_ENTRY = 20_000
 
 
 class Positions:
@@ -43,12 +47,17 @@ class Positions:
         """Only before a seal."""
         self._begin_with(erased.without("fixes", self._compacted()))
 
-    def changes(self, everything: bool = False) -> bytes | None:
+    def changes(self, everything: bool = False) -> bytes | Slices | None:
         unsaved, self.unsaved = self.unsaved, []
-        if not (everything or unsaved):
-            return None
-        rows = self._compacted() if everything else self._known(np.concatenate(unsaved))
-        return pack(rows, compress=False) if len(rows) else None
+        if everything:
+            rows = self._compacted()
+            starts = range(0, len(rows), _ROWS_IN_AN_ENTRY)
+            return Slices(partial(pack, rows.slice(at, _ROWS_IN_AN_ENTRY), compress=False) for at in starts)
+        return (
+            pack(rows, compress=False)
+            if unsaved and len(rows := self._known(np.concatenate(unsaved)))
+            else None
+        )
 
     def load(self, saved: bytes) -> None:
         self.add(unpack(saved, _SLOTTED))

@@ -91,7 +91,8 @@ class Presence:
         if clock_ms - self._ttl_ms < self._excused_until_ms:
             return
         notes = self._vehicles.notes
-        slots = np.flatnonzero((notes["heard"] < clock_ms - self._ttl_ms) & ~notes["offline"])
+        slots = np.flatnonzero(notes["heard"] < clock_ms - self._ttl_ms)
+        slots = slots[~notes["offline"][slots]]
         if not len(slots := slots[notes["heard"][slots] != NEVER]):
             return
         notes["offline"][slots] = True

@@ -47,11 +47,12 @@ class ProvisionalEvents:
     def end_silent_trips(self, clock_ms: int, least_quiet_ms: int) -> None:
         """A vehicle whose clock is slow, or that sends a backlog, is not silent while it keeps its pace."""
         notes = self._vehicles.notes
-        slots = np.flatnonzero(notes["trip_ends_at"] <= clock_ms)
+        slots = np.flatnonzero(notes["heard"] <= clock_ms - least_quiet_ms)
+        slots = slots[notes["trip_ends_at"][slots] <= clock_ms]
         last_ms = self._vehicles.rule_state.last_fix["time"][slots]
         patience_ms, pace_ms = notes["trip_ends_at"][slots] - last_ms, notes["heard_after"][slots]
         usual_ms = np.where(pace_ms < patience_ms, np.minimum(2 * pace_ms, patience_ms), 0)
-        is_quiet = clock_ms - notes["heard"][slots] >= np.maximum(usual_ms, least_quiet_ms)
+        is_quiet = clock_ms - notes["heard"][slots] >= usual_ms
         if len(slots := slots[is_quiet]):
             notes["silent_from"][slots], notes["trip_ends_at"][slots] = last_ms[is_quiet], FOREVER
             events = self._rules.events_of_silence(self._vehicles.rule_state.take(slots))

@@ -7,7 +7,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.live.outputs import ROWS
-from fleetstream.rules.arrays import Ints, Mask, changes, millis_of, order_by, taken
+from fleetstream.rules.arrays import Ints, Mask, bytes_and_bounds, changes, millis_of, order_by, taken
+
+_ODD_NUMBER = 0x1E3779B97F4A7C15
 
 
 def keys_of(name: str, rows: pa.Table) -> pa.ChunkedArray:
@@ -20,10 +22,36 @@ def keys_of(name: str, rows: pa.Table) -> pa.ChunkedArray:
 
 
 def last_of_each_key(name: str, rows: pa.Table) -> pa.Table:
-    parts = [_numbered(rows[column]) for column in ROWS[name].key]
+    columns = [rows[column] for column in ROWS[name].key]
+    if len(rows) < 2 or not _may_repeat(columns):
+        return rows
+    parts = list(map(_numbered, columns))
     order = order_by(*parts) if len(parts) == 2 else np.lexsort(parts)
     first = np.logical_or.reduce([changes(part[order]) for part in parts])
     return rows if first.all() else taken(rows, np.sort(np.maximum.reduceat(order, np.flatnonzero(first))))
+
+
+def _may_repeat(key: list[pa.ChunkedArray]) -> bool:
+    """Mostly none does, and numbers show that several times as fast as text."""
+    if len(key) == 1:
+        return len(key[0].unique()) < len(key[0])
+    if any(part.null_count for part in key):
+        return True
+    mixed = np.zeros(len(key[0]), np.int64)
+    for part in key:
+        mixed = mixed * _ODD_NUMBER + (
+            _last_bytes(part) if pa.types.is_string(part.type) else millis_of(part)
+        )
+    return not changes(np.sort(mixed)).all()
+
+
+def _last_bytes(texts: pa.ChunkedArray) -> Ints:
+    """Up to eight, as a number."""
+    text, bounds = bytes_and_bounds(texts)
+    padded = np.concatenate([np.zeros(8, np.uint8), text[bounds[0] : bounds[-1]]])
+    eights = np.ndarray(len(padded) - 7, "<i8", padded, strides=(1,))[bounds[1:] - bounds[0]]
+    numbers: Ints = eights >> np.maximum(8 - np.diff(bounds), 0) * 8
+    return numbers * (np.diff(bounds) > 0)
 
 
 def _numbered(part: pa.ChunkedArray) -> Ints:

@@ -4,18 +4,19 @@ Each save appends what changed to a journal. Now and then the bucket is sealed: 
 pages, what has aged out is dropped, and the journal is compacted.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Protocol
 
 from fleetstream.errors import UserError
 from fleetstream.live import state
 from fleetstream.live.clock import StreamClock
+from fleetstream.live.encoder import Encoding, begin_all
 from fleetstream.live.fence_registry import FenceRegistry
 from fleetstream.live.fix_log import FixLog
-from fleetstream.live.journal import Journal
+from fleetstream.live.journal import Journal, Slices
 from fleetstream.live.revisions import Revisions
 from fleetstream.live.settings import LiveSettings
-from fleetstream.live.state import Encoder, Store
 from fleetstream.live.tracker import Tracker
 from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules.durations import millis
@@ -35,7 +36,7 @@ class Journaled(Protocol):
 class Saver:
     def __init__(
         self,
-        store: Store,
+        journal: Journal,
         settings: LiveSettings,
         bucket: int,
         parts: Mapping[str, Journaled],
@@ -47,11 +48,10 @@ class Saver:
         revisions: Revisions,
         clock: StreamClock,
         rules: RuleSettings,
-        encoder: Encoder,
         now_ms: int,
     ) -> None:
         """`parts` go by the names that they are stored under, in the order in which they are loaded."""
-        self._journal, self._parts, self._buckets = Journal(store, encoder), parts, settings.buckets
+        self._journal, self._parts, self._buckets = journal, parts, settings.buckets
         self._vehicles, self._log, self._tracker, self._registry = vehicles, log, tracker, registry
         self._revisions, self._clock = revisions, clock
         self._horizon_ms = millis(settings.correction_horizon)
@@ -94,19 +94,14 @@ class Saver:
         if self._must_seal:
             self.seal(now_ms)
             return
-        # A seal is spread over several saves, so that no fix waits for it. That cannot be done once a
-        # correction has moved a snapshot, which may point into an unwritten page.
-        in_one_go = self._log.has_moved_snapshots() or self._old_journal_lacks_changes
         if self._journal.is_compacting:
-            self._continue_seal(in_one_go, now_ms)
-        if self._journal.is_compacting or not self._seal_is_due(now_ms):
-            self._append_changes()
-        elif in_one_go:
-            self.seal(now_ms)
-        else:
-            self._append_changes()
+            # A seal is spread over several saves, so that no fix waits for it. That cannot go on once a
+            # correction has moved a snapshot, which may point into an unwritten page.
+            self._continue_seal(self._log.has_moved_snapshots() or self._old_journal_lacks_changes, now_ms)
+        self._append_changes()
+        if not self._journal.is_compacting and self._seal_is_due(now_ms):
             self._begin_seal(now_ms)
-            if self._log.pages.unwritten() <= _PAGES_PER_SAVE and self._journal.may_finish_at_once():
+            if self._log.pages.unwritten() <= _PAGES_PER_SAVE and not self.is_making_pages():
                 self._finish_seal()
 
     def save_ahead(self, now_ms: int) -> None:
@@ -123,6 +118,20 @@ class Saver:
         """Of a seal that is under way. A job that is behind has no use for a short delay."""
         pages = self._log.pages
         pages.write_ready(pages.unwritten() if self._clock.is_behind(now_ms) else _PAGES_PER_SAVE)
+        self._make_some_pages(now_ms)
+
+    def is_making_pages(self) -> bool:
+        return bool(self._unmade())
+
+    def _make_some_pages(self, now_ms: int) -> None:
+        """All at once would take the cores from the fixes. But corrections wait for them."""
+        is_urgent = self._clock.is_behind(now_ms) or len(self._tracker.late.fixes)
+        begin_all(self._unmade()[: None if is_urgent else _PAGES_PER_SAVE])
+
+    def _unmade(self) -> list[Encoding]:
+        return [
+            each for each in self._log.pages.encodings() + self._journal.encodings() if not each.is_done()
+        ]
 
     def _append_changes(self) -> None:
         changes, header = self._changes(), self._header()
@@ -147,12 +156,24 @@ class Saver:
             self._fences_to_forget = clock_ms - 2 * self._horizon_ms, self._registry.epoch
         heard_since_ms = 0 if clock_ms is None else clock_ms - self._horizon_ms
         self._log.forget(self._horizon_ms, heard_since_ms, self._tracker.late.fixes.all())
-        self._journal.begin_compaction(self._changes(everything=True) | self._header() | self._plain_rules())
+        self._journal.begin_compaction(self._entries_of_everything())
         self._sealed_ms, self._seal_at_fullness = now_ms, 1
+        self._make_some_pages(now_ms)
+
+    def _entries_of_everything(self) -> list[Callable[[], object]]:
+        """The slices come first, since other parts count on having all the vehicles."""
+        parts, header = self._changes(everything=True), self._header()
+        sliced = {name: its_own for name, its_own in parts.items() if isinstance(its_own, Slices)}
+        rest = {name: parts[name] for name in parts if name not in sliced} | header | self._plain_rules()
+
+        def entry(name: str, make: Callable[[], object]) -> object:
+            return {name: make()} | header
+
+        return [*(partial(entry, name, make) for name in sliced for make in sliced[name]), lambda: rest]
 
     def _continue_seal(self, in_one_go: bool, now_ms: int) -> None:
         self.write_some_pages(now_ms)
-        if in_one_go or (not self._log.pages.unwritten() and self._journal.may_finish_at_once()):
+        if in_one_go or (not self._log.pages.unwritten() and not self.is_making_pages()):
             self._finish_seal()
 
     def _finish_seal(self) -> None:

@@ -1,7 +1,6 @@
 """How a bucket's state is stored: versioned bytes, in lists and under keys."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, Future, wait
+from collections.abc import Iterable
 from datetime import timedelta
 from functools import cache
 from typing import Any, Protocol
@@ -48,26 +47,6 @@ def encode(value: object) -> bytes:
     """Compressed here, since each byte of state is copied several times on its way through the JVM."""
     plain = msgspec.msgpack.encode(value)
     return msgspec.msgpack.encode((FORMAT_VERSION, (len(plain), memoryview(_CODEC.compress(plain)))))
-
-
-class Encoder:
-    """Encodes what is large on a thread, if it has one, so that fixes need not wait."""
-
-    def __init__(self, thread: Executor | None = None) -> None:
-        self._thread = thread
-        self._last: list[Future[bytes]] = []
-
-    def begin(self, make: Callable[[], object]) -> Future[bytes]:
-        """Nothing that `make` reads may change until `wait`."""
-        if self._thread:
-            self._last = [self._thread.submit(lambda: encode(make()))]
-            return self._last[0]
-        done: Future[bytes] = Future()
-        done.set_result(encode(make()))
-        return done
-
-    def wait(self) -> None:
-        wait(self._last)
 
 
 def decode(entry: bytes) -> Any:

@@ -1,5 +1,6 @@
 """What a bucket knows of each of its vehicles now."""
 
+from collections.abc import Callable, Iterator
 from itertools import repeat
 from typing import Any
 
@@ -7,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from fleetstream.live import state
+from fleetstream.live.journal import Slices
 from fleetstream.live.row_owners import owners_of_rows
-from fleetstream.rules.arrays import FOREVER, NEVER, Column, Ints, Mask, Records, blank, grown, put
+from fleetstream.rules.arrays import FOREVER, NEVER, Column, Ints, Mask, Records, blank, grown, put, with_room
 from fleetstream.rules.engine import Rules
 from fleetstream.rules.fence_names import owner_in
 from fleetstream.rules.owners import Timeline, as_decided, owner_at
@@ -36,6 +38,12 @@ _BLANK = blank(
     unwritten=("?", False),  # its open rows have changed
 )
 NOTES = _BLANK.dtype
+# Work on the whole fleet goes a slice at a time. Its copies then stay in the cache, and need no new memory.
+_SLICE = 4096
+
+
+def in_slices(slots: Ints) -> Iterator[Ints]:
+    return (slots[start : start + _SLICE] for start in range(0, len(slots), _SLICE))
 
 
 class Vehicles:
@@ -151,14 +159,13 @@ class Vehicles:
         self.notes["unwritten"] = False
         self._all_written = True
 
-    def changes(self, everything: bool = False) -> dict[str, Any] | None:
+    def changes(self, everything: bool = False) -> dict[str, Any] | Slices | None:
         """What changed since the last call, for `load`. `everything` comes only right after `seal`."""
         touched, self._touched, states, self._unsaved_states = self._touched, [], self._unsaved_states, []
         all_written, self._all_written = self._all_written, False
         added, self._saved_count = self.rule_state.vehicle_ids[self._saved_count : len(self)], len(self)
         if everything:
-            carry = state.rule_state_to_plain(self._sealed)
-            return self._notes_of(np.arange(len(self)), all_written) | {"carry": carry}
+            return Slices(map(self._sealed_slice, in_slices(np.arange(len(self)))))
         if not (touched or states or len(added) or all_written):
             return None
         return self._notes_of(np.unique(np.concatenate([np.arange(0), *touched])), all_written) | {
@@ -186,6 +193,10 @@ class Vehicles:
         put(self._notes, slots, notes)
         self.status[slots], self._saved_count = saved["status"], len(self)
 
+    def _sealed_slice(self, slots: Ints) -> Callable[[], dict[str, Any]]:
+        notes, sealed = self._notes_of(slots, all_written=False), self._sealed
+        return lambda: notes | {"carry": state.rule_state_to_plain(sealed.take(slots))}
+
     def _load_rule_state(self, slots: Ints, plain: dict[str, Any]) -> None:
         self.put_rule_state(slots, state.rule_state_from_plain(plain, self._rules))
 
@@ -201,7 +212,7 @@ class Vehicles:
         slots = np.arange(len(self), len(self) + len(names))
         if len(names):
             self._slots.update(zip(names, slots.tolist(), strict=True))
-            self.rule_state, self._notes = self.rule_state.grown(len(self)), grown(self._notes, len(self))
+            self.rule_state, self._notes = self.rule_state.grown(len(self)), with_room(self._notes, len(self))
             self.status = grown(self.status, len(self))
             self.rule_state.put(slots, self._rules.start(names))
             put(self._notes, slots, _BLANK.repeat(len(names)))

@@ -25,13 +25,13 @@ class LateFixes:
         self._vehicles.touch(slot)
 
     def vehicles_waiting(self) -> Ints:
-        return np.flatnonzero(self._vehicles.notes["late_since"] != FOREVER)
+        return self.fixes.vehicles()
 
     def vehicles_due(self, now_ms: int) -> Ints:
-        notes = self._vehicles.notes
-        has_paused = notes["late_last"] <= now_ms - _LATE_PAUSE_MS
-        has_waited_long = notes["late_since"] <= now_ms - _LATE_LONGEST_MS
-        return np.flatnonzero(has_paused | has_waited_long)
+        notes, slots = self._vehicles.notes, self.vehicles_waiting()
+        has_paused = notes["late_last"][slots] <= now_ms - _LATE_PAUSE_MS
+        has_waited_long = notes["late_since"][slots] <= now_ms - _LATE_LONGEST_MS
+        return slots.compress(has_paused | has_waited_long)
 
     def take(self, slots: Ints) -> pa.Table:
         notes = self._vehicles.notes
@@ -50,7 +50,8 @@ class HeldFixes:
         return np.not_equal(self._vehicles.notes["held_since"][slots], FOREVER)
 
     def vehicles_due(self, held_before_ms: int) -> Ints:
-        return np.flatnonzero(self._vehicles.notes["held_since"] <= held_before_ms)
+        slots = self.fixes.vehicles()
+        return slots.compress(self._vehicles.notes["held_since"][slots] <= held_before_ms)
 
     def hold(self, held: Track, slots: Ints, judged: Ints, now_ms: int) -> None:
         """Of the vehicles `judged`, only those in `held` have fixes held now. `held` is a track of `slots`.

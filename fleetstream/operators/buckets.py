@@ -8,11 +8,13 @@ from itertools import count
 import numpy as np
 import pyarrow as pa
 
-from fleetstream.rules.arrays import Ints, taken
+from fleetstream.rules.arrays import Column, Ints, bytes_and_bounds, taken
+from fleetstream.rules.compiled import kernel
 
 # Flink's key groups. Stored state depends on this number and on both hashes below.
 MAX_PARALLELISM = 128
 _ROW_HASH = 62  # PyFlink wraps a key in a Row, whose hash is this much more than its one integer
+_CRC_STEPS = np.array([zlib.crc32(bytes([byte]), 0xFFFFFFFF) ^ 0xFFFFFFFF for byte in range(256)])
 
 
 def bucket_of(vehicle_id: str, buckets: int) -> int:
@@ -21,15 +23,29 @@ def bucket_of(vehicle_id: str, buckets: int) -> int:
 
 def buckets_of(vehicle_ids: pa.ChunkedArray, buckets: int) -> Ints:
     """A row with no vehicle goes where the empty id would."""
-    encoded = vehicle_ids.fill_null("").combine_chunks().dictionary_encode()
-    distinct = encoded.dictionary.cast(pa.binary()).to_numpy(zero_copy_only=False)
-    hashes: Ints = np.fromiter(map(zlib.crc32, distinct), np.int64, len(distinct)) % buckets
-    indices: Ints = encoded.indices.to_numpy()
-    return hashes[indices]
+    text, bounds = bytes_and_bounds(vehicle_ids.fill_null("") if vehicle_ids.null_count else vehicle_ids)
+    _find_buckets(text, bounds, buckets, found := np.empty(len(vehicle_ids), np.int64))
+    return found
+
+
+@kernel
+def _find_buckets(text: Column, bounds: Ints, buckets: int, found: Ints) -> None:
+    for row in range(len(found)):
+        crc = 0xFFFFFFFF
+        for at in range(bounds[row], bounds[row + 1]):
+            crc = _CRC_STEPS[(crc ^ text[at]) & 0xFF] ^ crc >> 8
+        found[row] = (crc ^ 0xFFFFFFFF) % buckets
+
+
+def warm_up_routing() -> None:
+    buckets_of(pa.chunked_array([["a"]]), 1)
 
 
 def by_bucket(table: pa.Table, buckets: int) -> Iterator[tuple[int, pa.Table]]:
     if not len(table):
+        return
+    if buckets == 1:
+        yield 0, table
         return
     bucket = buckets_of(table["vehicle_id"], buckets).astype(np.uint8)
     table, start = taken(table, np.argsort(bucket, kind="stable")), 0

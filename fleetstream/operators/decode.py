@@ -13,7 +13,7 @@ from fleetstream.errors import UserError
 from fleetstream.health.notices import noticing_failure, pass_on_notices
 from fleetstream.live.fence_registry import FenceChange
 from fleetstream.live.inputs import SET_ASIDE, sort_out
-from fleetstream.operators.buckets import by_bucket, flink_keys
+from fleetstream.operators.buckets import by_bucket, flink_keys, warm_up_routing
 from fleetstream.operators.registry_watch import RegistryWatch
 from fleetstream.operators.worker import tune_worker
 from fleetstream.rules.arrays import millis_of
@@ -44,6 +44,7 @@ class DecodeBatches(FlatMapFunction):
         tune_worker()
         pass_on_notices()
         warm_up_decoding()
+        warm_up_routing()
         self._registry = registry_of(self._settings.schema_registry)
         if self._registry:
             self._watch = RegistryWatch(

@@ -14,10 +14,10 @@ from fleetstream.encoding.packing import unpack
 from fleetstream.health.notices import noticing_failure, pass_on_notices
 from fleetstream.health.problems import Problem, distinct
 from fleetstream.live.bucket import Bucket, BucketConfig
+from fleetstream.live.encoder import Encoder
 from fleetstream.live.fence_registry import FenceChange
 from fleetstream.live.inputs import KINDS
 from fleetstream.live.pace import CorrectionPace
-from fleetstream.live.state import Encoder
 from fleetstream.operators.buckets import bucket_of, flink_keys
 from fleetstream.operators.keyed_store import KeyedStore
 from fleetstream.operators.meters import Meters
@@ -119,7 +119,7 @@ class TrackBuckets(KeyedProcessFunction):
             if element[1] == CHECKPOINT_NOTICE:
                 if begun := self._buckets.get(element[0]):
                     self._outlets[begun.number].catch_up()
-                    begun.save(_now_ms())
+                    self._save_all(begun)
                 return
             delivery = msgspec.msgpack.decode(element[1], type=DeliveryOrProgress)
             bucket = self._bucket(element[0], ctx.timer_service())
@@ -151,7 +151,10 @@ class TrackBuckets(KeyedProcessFunction):
             self._outlets[bucket.number].catch_up()
             began_ms, pace = _now_ms(), self._paces[bucket.number]
             self._note_input(bucket, began_ms)
-            bucket.tick(began_ms, with_corrections := pace.allows(began_ms, bucket.is_behind(began_ms)))
+            with_corrections = (
+                pace.allows(began_ms, bucket.is_behind(began_ms)) and not bucket.is_making_pages()
+            )
+            bucket.tick(began_ms, with_corrections)
             if with_corrections:
                 pace.took(began_ms, _now_ms(), len(self._buckets))
             self._upkeep.tick(bucket)
@@ -212,7 +215,12 @@ class TrackBuckets(KeyedProcessFunction):
         if self._hears_of_checkpoints:
             bucket.spread_saving(_now_ms(), all_but_rows=is_tick)
         else:
-            bucket.save(_now_ms())
+            self._save_all(bucket)
+
+    def _save_all(self, bucket: Bucket) -> None:
+        bucket.save(_now_ms())
+        if bucket.number == 0:
+            self._offsets.save()
 
     def _report(self, bucket: Bucket) -> None:
         counts, lag_ms = bucket.take_counts()

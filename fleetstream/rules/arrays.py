@@ -86,10 +86,17 @@ def blank(**fields: tuple[DTypeLike, object]) -> Records:
 
 
 def grown(values: Column, size: int) -> Column:
-    """At least `size` long. Doubling keeps the cost of adding one row constant."""
+    """`with_room`, and zeros in it."""
+    if (longer := with_room(values, size)) is not values:
+        longer[len(values) :] = np.zeros((), values.dtype)
+    return longer
+
+
+def with_room(values: Column, size: int) -> Column:
+    """At least `size` long. Doubling keeps the cost of a row constant; memory that is not set costs none."""
     if size <= len(values):
         return values
-    longer = np.zeros(max(size, 2 * len(values)), values.dtype)
+    longer = np.empty(max(size, 2 * len(values)), values.dtype)
     put(longer, slice(len(values)), values)
     return longer
 
@@ -119,6 +126,18 @@ def millis_of(column: pa.ChunkedArray, null: int = NEVER) -> Ints:
     numbers = column.cast(pa.int64())
     values: Ints = (numbers.fill_null(null) if column.null_count else numbers).to_numpy()
     return values
+
+
+def bytes_and_bounds(texts: pa.Array | pa.ChunkedArray) -> tuple[Column, Ints]:
+    """Row n is from `bounds[n]` up to `bounds[n + 1]`."""
+    if isinstance(texts, pa.ChunkedArray):
+        texts = texts.chunk(0) if texts.num_chunks == 1 else texts.combine_chunks()
+    _, offsets, data = texts.buffers()
+    text = np.frombuffer(data or b"", np.uint8)
+    text.flags.writeable = False  # or a kernel is compiled for each case
+    if not len(texts):
+        return text, np.zeros(1, np.int64)
+    return text, np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset).astype(np.int64)
 
 
 def taken(table: pa.Table, rows: Ints) -> pa.Table:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from fleetstream.rules.arrays import Column, Ints, Records, copied, grown, put
+from fleetstream.rules.arrays import Column, Ints, Records, copied, put, with_room
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,8 @@ class RuleState:
         return type(self)(*[column.take(rows) for column in vars(self).values()])
 
     def grown(self, size: int) -> Self:
-        return type(self)(*(grown(column, size) for column in self.columns().values()))
+        """The new rows are not set."""
+        return type(self)(*(with_room(column, size) for column in self.columns().values()))
 
     def copy(self) -> Self:
         return type(self)(*map(copied, vars(self).values()))

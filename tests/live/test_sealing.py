@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from fleetstream.live import clock, fix_log, saving
-from fleetstream.live.state import Encoder
+from fleetstream.live.encoder import Encoder
 from tests.live.test_equals_replay import assert_settles_to_replay
 from tests.support.fleets import fix, numbered, random_fleet
 from tests.support.live import LiveRun

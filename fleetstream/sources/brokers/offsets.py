@@ -42,7 +42,7 @@ class Offsets:
     """The next offset of each partition. It is in state, so a gap across a restart is found too."""
 
     def __init__(self, store: Store) -> None:
-        self._store = store
+        self._store, self._is_saved = store, True
         self._next: dict[str, int] = next(map(state.decode, store.entries(_LIST)), {})
 
     def follow(self, stretches: list[Stretch]) -> list[Gap]:
@@ -50,6 +50,11 @@ class Offsets:
         for source, first, last, widest_gap in stretches:
             gaps += [Gap(source, self._next.get(source, first), first), Gap(source, *widest_gap)]
             self._next[source] = last + 1
-        self._store.clear(_LIST)
-        self._store.append(_LIST, state.encode(self._next))
+        self._is_saved = False
         return [gap for gap in gaps if gap.start < gap.end]
+
+    def save(self) -> None:
+        if not self._is_saved:
+            self._store.clear(_LIST)
+            self._store.append(_LIST, state.encode(self._next))
+            self._is_saved = True

@@ -9,7 +9,7 @@ from enum import IntFlag
 import numpy as np
 import pyarrow as pa
 
-from fleetstream.rules.arrays import Column, Ints, Mask
+from fleetstream.rules.arrays import Column, Ints, Mask, bytes_and_bounds
 from fleetstream.rules.compiled import in_kernel, kernel
 
 
@@ -33,10 +33,7 @@ def split_members(records: pa.BinaryArray, kinds: Mapping[str, Kind]) -> tuple[M
 
     A member that none of them has a value for is left out.
     """
-    _, offsets, data = records.buffers()
-    bounds = np.frombuffer(offsets, np.int32, len(records) + 1, 4 * records.offset).astype(np.int64)
-    text = np.frombuffer(data or b"", np.uint8)
-    text.flags.writeable = False  # or the kernels are compiled for each case
+    text, bounds = bytes_and_bounds(records)
     names = np.frombuffer("".join(kinds).encode(), np.uint8), np.cumsum([0, *map(len, kinds)])
     is_taken, spans = np.zeros(len(records), bool), np.empty((len(records), len(kinds), 2), np.int32)
     sizes = np.zeros(len(kinds), np.int64)

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.fs as fs
 import pyarrow.parquet as pq
 
-from fleetstream.encoding.parquet import parquet_file
+from fleetstream.encoding.parquet import parquet_file, parquet_of
 from fleetstream.errors import UserError
 from fleetstream.live.outputs import WRITERS
 from fleetstream.settings.stores import AwsSettings
@@ -103,7 +103,7 @@ class HistoryFolder:
         )
 
     def write(self, table: str, date: str, first: int, last: int, rows: pa.Table) -> None:
-        self.write_parts(table, date, first, last, rows.schema, [rows])
+        self.put_file(table, date, first, last, parquet_of(rows))
 
     def write_parts(
         self, table: str, date: str, first: int, last: int, schema: pa.Schema, parts: Iterable[pa.Table]

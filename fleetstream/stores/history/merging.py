@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from fleetstream.encoding.parquet import parquet_file
+from fleetstream.encoding.parquet import parquet_of
 from fleetstream.live.rows import last_of_each_key
 from fleetstream.rules.arrays import order_by, taken
 
@@ -28,7 +28,7 @@ _WORTH_A_PROCESS_BYTES, _PIPE_BYTES = 500_000, 2**20
 def merged(table: str, files: list[bytes]) -> bytes:
     parts = [pq.ParquetFile(pa.BufferReader(file)).read(use_threads=False) for file in files]
     rows = last_of_each_key(table, pa.concat_tables(parts, promote_options="default").combine_chunks())
-    file: bytes = parquet_file(rows.schema, [_by_vehicle(rows)]).to_pybytes()
+    file: bytes = parquet_of(_by_vehicle(rows)).to_pybytes()
     return file
 
 
