@@ -14,10 +14,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.live.fix_list import track_of
-from fleetstream.live.fix_log import FixLog, Rewound, Snapshots
+from fleetstream.live.fix_log import FixLog, Rewound
 from fleetstream.live.outbox import Outbox
 from fleetstream.live.provisional import ProvisionalEvents
 from fleetstream.live.rows import absent
+from fleetstream.live.snapshots import Snapshots
 from fleetstream.live.tracker import TOO_LATE, Tracker
 from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules.arrays import NEVER, Column, Ints, Mask

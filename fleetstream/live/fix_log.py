@@ -21,30 +21,15 @@ from fleetstream.live import state
 from fleetstream.live.encoder import Encoder
 from fleetstream.live.fix_list import FixList, slots_in
 from fleetstream.live.pages import NO_PAGE, PageHeader, Pages
+from fleetstream.live.snapshots import FleetSnapshots, Snapshots
 from fleetstream.live.state import Store
 from fleetstream.live.vehicles import Vehicles
-from fleetstream.rules.arrays import FOREVER, NEVER, Ints, Mask, changes, grown, millis_of, taken
+from fleetstream.rules.arrays import FOREVER, NEVER, Ints, Mask, changes, millis_of, taken
 from fleetstream.rules.engine import Rules
 from fleetstream.rules.rule_state import RuleState
 from fleetstream.rules.spikes import is_unsettled
 
 _PAGE_FIXES, _PAGE_VEHICLES = 8192, 512
-
-
-@dataclass(frozen=True)
-class Snapshots:
-    """Points from which the rules can be run again, one for each of some vehicles."""
-
-    rule_state: RuleState
-    newest: Ints  # only a fix later than this leaves the rule state valid
-    page: Ints  # holds the snapshot before
-
-    def take(self, rows: Ints) -> "Snapshots":
-        return Snapshots(self.rule_state.take(rows), self.newest[rows], self.page[rows])
-
-    def put(self, rows: Ints, other: "Snapshots") -> None:
-        self.rule_state.put(rows, other.rule_state)
-        self.newest[rows], self.page[rows] = other.newest, other.page
 
 
 @dataclass(frozen=True)
@@ -59,8 +44,8 @@ class Rewound:
         return np.not_equal(self.page, NO_PAGE)
 
 
-def _header(slots: Ints, snapshots: Snapshots, last_page: Ints, last_newest: Ints) -> PageHeader:
-    snapshots, last = snapshots.take(slots), (last_page[slots], last_newest[slots])
+def _header(slots: Ints, of_all: FleetSnapshots, last_page: Ints, last_newest: Ints) -> PageHeader:
+    snapshots, last = of_all.take(slots), (last_page[slots], last_newest[slots])
     plain = state.rule_state_to_plain(snapshots.rule_state)
     return PageHeader(plain, slots, snapshots.newest, snapshots.page, *last)
 
@@ -72,11 +57,10 @@ class FixLog:
         """`unshare` returns once nobody else reads the snapshots."""
         self.pages, self._rules, self._vehicles = Pages(store, encoder), rules, vehicles
         self.recent, self._unshare = FixList(), unshare
-        self._snapshots = Snapshots(rules.start([]), np.empty(0, np.int64), np.empty(0, np.int64))
+        self._snapshots = FleetSnapshots(rules, vehicles)
         # Each vehicle's last page, and its newest time when that was sealed.
         self._last_page: Ints = np.empty(0, np.int64)
         self._last_newest: Ints = np.empty(0, np.int64)
-        self._snapshot_count = 0
         self._moved: list[Ints] = []
         # The pages with fixes that the snapshots in memory need, and those of them that are not yet saved.
         self._borrowed: set[int] = set()
@@ -90,7 +74,8 @@ class FixLog:
 
     def rewind(self, slots: Ints, since: Ints) -> Rewound:
         """Goes back to snapshots from before `since`, or as far as is kept."""
-        snapshots, fixes = self._all_snapshots().take(slots), [self.recent.of(slots)]
+        self._make_room()
+        snapshots, fixes = self._snapshots.take(slots), [self.recent.of(slots)]
         next_page, next_newest = self._last_page[slots], self._last_newest[slots]
         source, read = np.full(len(slots), NO_PAGE), list[int]()
         while True:
@@ -121,7 +106,8 @@ class FixLog:
         """The fixes that the snapshots have not judged are in `pages` or `recent`."""
         if len(slots):
             self._unshare()
-            self._all_snapshots().put(slots, snapshots)
+            self._make_room()
+            self._snapshots.put(slots, snapshots)
             self._moved.append(slots)
             self._newly_borrowed |= set(pages) - self._borrowed
             self._borrowed.update(pages)
@@ -145,8 +131,9 @@ class FixLog:
 
     def give_first_owners(self) -> None:
         """To the snapshots of a state that had no owners, once its vehicles have theirs."""
-        count = len(self._vehicles)
-        self._all_snapshots().rule_state.owner[:count] = self._vehicles.rule_state.owner[:count]
+        snapshots = self._snapshots.take(slots := np.arange(len(self._vehicles)))
+        snapshots.rule_state.owner[:] = self._vehicles.rule_state.owner[slots]
+        self._snapshots.put(slots, snapshots)
 
     def seal(self, held: pa.Table) -> None:
         """Afterwards each vehicle's snapshot is its rule state, and so need not be saved."""
@@ -158,7 +145,8 @@ class FixLog:
         starts, newest = np.append(firsts, len(slot)), self._vehicles.notes["newest"]
 
         # The pages are made later, of what is here set aside for them.
-        past = self._all_snapshots(), self._last_page.copy(), self._last_newest.copy()
+        self._make_room()
+        past = self._snapshots, self._last_page.copy(), self._last_newest.copy()
         fixes = cache(self.recent.all().combine_chunks)
 
         def page(slots: Ints, rows: Ints) -> tuple[PageHeader, pa.Table]:
@@ -193,10 +181,9 @@ class FixLog:
     def changes(self, everything: bool = False) -> dict[str, Any] | None:
         """`everything` is asked for only right after `seal`."""
         moved, self._moved = self._moved, []
-        self._all_snapshots()  # of new vehicles, a few at a time and not all at the seal
         saved: dict[str, Any] = {}
         if everything:
-            saved = {"pages": self._last_page[: len(self._vehicles)].tobytes()} | self.pages.to_plain()
+            saved = {"pages": self._last_page.tobytes()} | self.pages.to_plain()
         elif moved:
             slots = np.unique(np.concatenate(moved))
             saved["anchors"] = _header(slots, self._snapshots, self._last_page, self._last_newest).to_plain()
@@ -206,9 +193,9 @@ class FixLog:
         return saved or None
 
     def load(self, saved: dict[str, Any]) -> None:
-        self._all_snapshots()
+        self._make_room()
         if "pages" in saved:
-            self._last_page[: len(self._vehicles)] = np.frombuffer(saved["pages"], np.int64)
+            self._last_page[:] = np.frombuffer(saved["pages"], np.int64)
             self._take_snapshots()
             self.pages.load(saved)
         if "anchors" in saved:
@@ -224,26 +211,14 @@ class FixLog:
     def _take_snapshots(self) -> None:
         slots = np.arange(len(self._vehicles))
         newest = self._last_newest[slots] = self._vehicles.notes["newest"][slots]
-        self._snapshots = Snapshots(self._vehicles.seal(), newest, self._last_page[slots])
+        sealed = Snapshots(self._vehicles.seal(), newest, self._last_page[slots])
+        self._snapshots = FleetSnapshots(self._rules, self._vehicles, sealed)
 
-    def _all_snapshots(self) -> Snapshots:
-        """A new vehicle's snapshot is the start."""
-        count, old = len(self._vehicles), self._snapshots
-        if count > self._snapshot_count:
-            slots = np.arange(self._snapshot_count, count)
-            start = self._rules.start(self._vehicles.rule_state.vehicle_ids[slots])
-            never, no_page = np.full(len(slots), NEVER), np.full(len(slots), NO_PAGE)
-            self._snapshots = Snapshots(
-                old.rule_state.grown(count), grown(old.newest, count), grown(old.page, count)
-            )
-            self._snapshots.put(slots, Snapshots(start, never, no_page))
-            self._last_page, self._last_newest = (
-                grown(self._last_page, count),
-                grown(self._last_newest, count),
-            )
-            self._last_page[slots], self._last_newest[slots] = no_page, never
-            self._snapshot_count = count
-        return self._snapshots
+    def _make_room(self) -> None:
+        """For the vehicles that are new."""
+        if (new := len(self._vehicles) - len(self._last_page)) > 0:
+            self._last_page = np.append(self._last_page, np.full(new, NO_PAGE))
+            self._last_newest = np.append(self._last_newest, np.full(new, NEVER))
 
     def _snapshots_of(self, header: PageHeader) -> Snapshots:
         return Snapshots(self._rule_state_of(header.rule_state), header.newest, header.snapshot_page)

@@ -14,11 +14,12 @@ import pyarrow.compute as pc
 from fleetstream.live.corrections import suspects_where, unjudged
 from fleetstream.live.erased import Erased
 from fleetstream.live.fix_list import NO_FIXES, slots_in, track_of
-from fleetstream.live.fix_log import FixLog, Snapshots
+from fleetstream.live.fix_log import FixLog
 from fleetstream.live.outbox import Outbox
 from fleetstream.live.pages import NO_PAGE
 from fleetstream.live.provisional import ProvisionalEvents
 from fleetstream.live.rows import absent, find
+from fleetstream.live.snapshots import Snapshots
 from fleetstream.live.tracker import Tracker
 from fleetstream.live.vehicles import Vehicles
 from fleetstream.rules.arrays import FOREVER, NEVER, Ints, Mask, millis_of
