@@ -262,7 +262,7 @@ class Bucket:
             self._saver.save_ahead(now_ms)
             self._registry.save()
         else:
-            self._saver.write_some_pages(now_ms)
+            self._saver.write_some(now_ms)
 
     def is_making_pages(self) -> bool:
         """Then a correction may have to wait for them all, and fixes with it."""

@@ -4,6 +4,7 @@ Each save appends what changed to a journal. Now and then the bucket is sealed: 
 pages, what has aged out is dropped, and the journal is compacted.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Protocol
@@ -23,7 +24,7 @@ from fleetstream.rules.durations import millis
 from fleetstream.rules.settings import RuleSettings
 
 _SEAL_FIXES, _SEAL_FIXES_OF_MANY, _SEAL_ENTRIES, _SEAL_EVERY_MS = 50_000, 300_000, 2000, 600_000
-_PAGES_PER_SAVE = 4
+_PAGES_PER_SAVE, _JOURNAL_BYTES_AT_ONCE = 4, 1_000_000
 
 
 class Journaled(Protocol):
@@ -85,12 +86,17 @@ class Saver:
             self._finish_seal()
         self._begin_seal(now_ms)
         self._finish_seal()
+        self._journal.write()
         self._must_seal = False
 
     def seal_at_next_save(self) -> None:
         self._must_seal = True
 
     def save(self, now_ms: int) -> None:
+        self._bring_up_to_date(now_ms)
+        self._journal.write()
+
+    def _bring_up_to_date(self, now_ms: int) -> None:
         if self._must_seal:
             self.seal(now_ms)
             return
@@ -107,15 +113,23 @@ class Saver:
     def save_ahead(self, now_ms: int) -> None:
         """So that the next `save` is short. While the job is behind, a seal would mostly come first."""
         if self._must_seal or not self._clock.is_behind(now_ms):
-            self.save(now_ms)
+            self._bring_up_to_date(now_ms)
         elif self._journal.is_compacting:
             self._continue_seal(False, now_ms)
         elif self._seal_is_due(now_ms):
             self._begin_seal(now_ms)
             self._old_journal_lacks_changes = True
+        self._write_some_entries(now_ms)
 
-    def write_some_pages(self, now_ms: int) -> None:
+    def write_some(self, now_ms: int) -> None:
         """Of a seal that is under way. A job that is behind has no use for a short delay."""
+        self._write_some_pages(now_ms)
+        self._write_some_entries(now_ms)
+
+    def _write_some_entries(self, now_ms: int) -> None:
+        self._journal.write(math.inf if self._clock.is_behind(now_ms) else _JOURNAL_BYTES_AT_ONCE)
+
+    def _write_some_pages(self, now_ms: int) -> None:
         pages = self._log.pages
         pages.write_ready(pages.unwritten() if self._clock.is_behind(now_ms) else _PAGES_PER_SAVE)
         self._make_some_pages(now_ms)
@@ -172,7 +186,7 @@ class Saver:
         return [*(partial(entry, name, make) for name in sliced for make in sliced[name]), lambda: rest]
 
     def _continue_seal(self, in_one_go: bool, now_ms: int) -> None:
-        self.write_some_pages(now_ms)
+        self._write_some_pages(now_ms)
         if in_one_go or (not self._log.pages.unwritten() and not self.is_making_pages()):
             self._finish_seal()
 

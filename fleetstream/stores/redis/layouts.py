@@ -18,6 +18,8 @@ from fleetstream.stores.redis import keys
 
 # Readers wait a few milliseconds at most for a chunk, and its commands fit Lua's stack of 8,000 values.
 CHUNK = 500
+# Or Redis would idle until the writer next had a core. It reads one such chunk in each turn among its clients.
+_CHUNKS_AHEAD = 8
 _IDS_IN_A_READ = 2000
 Columns = dict[str, list[Any]]  # a column of nulls is empty
 
@@ -80,8 +82,9 @@ class Layout:
         }
 
     def write(self, action: str, options: bytes, columns: Columns) -> None:
-        """Runs an action of vehicles.lua, on one chunk for each home at a time."""
-        for chunks in self._rounds(columns):
+        """Runs an action of vehicles.lua, on a few chunks for each home at a time."""
+        for rounds in in_chunks(self._rounds(columns), _CHUNKS_AHEAD):
+            chunks = chain.from_iterable(rounds)
             self.nodes.run([("EVAL", self._script, len(h), *h, action, options, rows) for h, rows in chunks])
 
     def read(self, ranges: Sequence[Range]) -> list[bytes]:
