@@ -6,25 +6,16 @@ a broker's records, the history ─► read ─► key by bucket ─► rules, c
 from collections import Counter
 from functools import partial
 
-from pyflink.common import Types
 from pyflink.datastream import StreamExecutionEnvironment
 
 from fleetstream.backfill.plan import Backfill, Split
 from fleetstream.operators.backfill_bucket import BackfillBucket
-from fleetstream.operators.bounded import PIECE, ApplyRules, Plan, ReadSplits, dealt_out, run_for_totals
+from fleetstream.operators.bounded import ApplyRules, Plan, ReadSplits, run_for_totals
 from fleetstream.settings.rulebook import Rulebook
 
 
 def repair_history(
     env: StreamExecutionEnvironment, backfill: Backfill, splits: list[Split], rulebook: Rulebook, plan: Plan
 ) -> Counter[str]:
-    totals = (
-        dealt_out(env, splits)
-        .flat_map(ReadSplits(backfill.read, plan), PIECE)
-        .name("read")
-        .key_by(lambda piece: piece[0], Types.INT())
-        .process(ApplyRules(rulebook, partial(BackfillBucket, backfill), plan), Types.STRING())
-        .name("rules")
-        .uid("rules")
-    )
-    return run_for_totals(totals, "fleetstream backfill")
+    applying = ApplyRules(rulebook, partial(BackfillBucket, backfill), plan)
+    return run_for_totals(env, "fleetstream backfill", splits, ReadSplits(backfill.read, plan), applying)

@@ -8,10 +8,9 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from pyflink.common import Types
 from pyflink.datastream import StreamExecutionEnvironment
 
-from fleetstream.operators.bounded import PIECE, ApplyRules, Plan, ReadSplits, dealt_out, run_for_totals
+from fleetstream.operators.bounded import ApplyRules, Plan, ReadSplits, run_for_totals
 from fleetstream.operators.replay_bucket import ReplayBucket
 from fleetstream.rules.engine import Tables
 from fleetstream.rules.screening import screen
@@ -28,16 +27,9 @@ def replay_splits(
     started_ms: int,
     plan: Plan,
 ) -> Counter[str]:
-    totals = (
-        dealt_out(env, splits)
-        .flat_map(ReadSplits(partial(screened, rulebook.settings, started_ms), plan), PIECE)
-        .name("read")
-        .key_by(lambda piece: piece[0], Types.INT())
-        .process(ApplyRules(rulebook, partial(ReplayBucket, directory, started_ms), plan), Types.STRING())
-        .name("rules")
-        .uid("rules")
-    )
-    return run_for_totals(totals, "fleetstream replay")
+    reading = ReadSplits(partial(screened, rulebook.settings, started_ms), plan)
+    applying = ApplyRules(rulebook, partial(ReplayBucket, directory, started_ms), plan)
+    return run_for_totals(env, "fleetstream replay", splits, reading, applying)
 
 
 def screened(settings: RuleSettings, started_ms: int, split: Split) -> Iterator[Tables]:

@@ -10,9 +10,9 @@ from typing import Any, Protocol
 import pyarrow as pa
 from pyflink.common import Types
 from pyflink.datastream import (
-    DataStream,
     FlatMapFunction,
     KeyedProcessFunction,
+    MapFunction,
     RuntimeContext,
     RuntimeExecutionMode,
     StreamExecutionEnvironment,
@@ -64,16 +64,22 @@ class Plan:
     spool: Spool = field(default_factory=Spool)
 
 
-def dealt_out(env: StreamExecutionEnvironment, splits: Sequence[Any]) -> DataStream:
-    """Begins a batch job, with the splits spread evenly over its subtasks."""
+def run_for_totals(
+    env: StreamExecutionEnvironment,
+    job_name: str,
+    splits: Sequence[Any],
+    reading: "ReadSplits",
+    applying: "ApplyRules",
+) -> Counter[str]:
+    """Runs a batch job of the two steps, and adds up what each bucket gave."""
     env.set_runtime_mode(RuntimeExecutionMode.BATCH)
-    return env.from_collection(list(splits)).rebalance()
-
-
-def run_for_totals(buckets: DataStream, job_name: str) -> Counter[str]:
-    """Runs the job, and adds up what `ApplyRules` gave for each bucket."""
+    if reading.plan.buckets == 1:
+        buckets = env.from_collection([tuple(splits)]).map(ReadAndApply(reading, applying), Types.STRING())
+    else:
+        pieces = env.from_collection(list(splits)).rebalance().flat_map(reading, PIECE).name("read")
+        buckets = pieces.key_by(lambda piece: piece[0], Types.INT()).process(applying, Types.STRING())
     totals: Counter[str] = Counter()
-    for bucket in buckets.execute_and_collect(job_name):
+    for bucket in buckets.name("rules").uid("rules").execute_and_collect(job_name):
         totals.update(json.loads(bucket))
     return totals
 
@@ -82,7 +88,7 @@ class ReadSplits(FlatMapFunction):
     """`read` gives a split's rows as tables by kind."""
 
     def __init__(self, read: Callable[[Any], Iterable[Tables]], plan: Plan) -> None:
-        self._read, self._plan = read, plan
+        self._read, self.plan = read, plan
 
     def open(self, runtime_context: RuntimeContext) -> None:
         tune_worker()
@@ -96,11 +102,11 @@ class ReadSplits(FlatMapFunction):
                     yield from self._pieces(kind, gathered.pop(kind))
         for kind, parts in gathered.items():
             yield from self._pieces(kind, parts)
-        self._plan.progress.advance()
+        self.plan.progress.advance()
 
     def _pieces(self, kind: str, parts: list[pa.Table]) -> Iterator[Piece]:
-        for bucket, rows in by_bucket(pa.concat_tables(parts), self._plan.buckets):
-            yield flink_keys(self._plan.buckets)[bucket], kind, self._plan.spool.put(rows)
+        for bucket, rows in by_bucket(pa.concat_tables(parts), self.plan.buckets):
+            yield flink_keys(self.plan.buckets)[bucket], kind, self.plan.spool.put(rows)
 
 
 class ApplyRules(KeyedProcessFunction):
@@ -119,12 +125,36 @@ class ApplyRules(KeyedProcessFunction):
         self._rules = self._rulebook.rules()
 
     def process_element(self, piece: Piece, ctx: KeyedProcessFunction.Context) -> None:
+        if piece[0] not in self._open:
+            ctx.timer_service().register_event_time_timer(_END_OF_INPUT)
+        self.add(piece)
+
+    def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> Iterator[str]:
+        yield self.finish(ctx.get_current_key())
+
+    def add(self, piece: Piece) -> None:
         key, kind, sent = piece
         if key not in self._open:
             self._open[key] = self._begin(self._rules, flink_keys(self._plan.buckets).index(key))
-            ctx.timer_service().register_event_time_timer(_END_OF_INPUT)
         self._open[key].add(kind, self._plan.spool.take(sent))
 
-    def on_timer(self, timestamp: int, ctx: KeyedProcessFunction.OnTimerContext) -> Iterator[str]:
-        yield json.dumps(self._open.pop(ctx.get_current_key()).finish())
+    def finish(self, key: int) -> str:
+        totals = self._open.pop(key).finish() if key in self._open else {}
         self._plan.progress.advance()
+        return json.dumps(totals)
+
+
+class ReadAndApply(MapFunction):
+    """With one bucket there is nothing to shuffle, and a second worker would take longer to start than the rules."""
+
+    def __init__(self, reading: ReadSplits, applying: ApplyRules) -> None:
+        self._reading, self._applying = reading, applying
+
+    def open(self, runtime_context: RuntimeContext) -> None:
+        self._applying.open(runtime_context)
+
+    def map(self, splits: Sequence[Any]) -> str:
+        for split in splits:
+            for piece in self._reading.flat_map(split):
+                self._applying.add(piece)
+        return self._applying.finish(flink_keys(1)[0])

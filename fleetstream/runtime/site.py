@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 from fleetstream.operators.garbage import look_for_cycles_seldom
 from fleetstream.runtime.embedded.launch import Launched, is_submitted, launched_flink
-from fleetstream.runtime.embedded.lean_imports import import_what_describes_a_job
+from fleetstream.runtime.embedded.lean_imports import do_without_pandas, import_what_describes_a_job
 
 
 class Console(Protocol):
@@ -35,6 +35,7 @@ def job_site(job_module: str, console: Console, shared: Path | None = None) -> I
         else:
             console.say_if_compiling()
             with launched_flink(scratch, scratch / "flink.log", [job_module]) as flink:
+                do_without_pandas()
                 import_what_describes_a_job()
                 yield Site(scratch, flink)
             if flink.has_run_a_job and flink.classes.is_missing():

@@ -22,7 +22,9 @@ def embedded_flink(
     scratch: Path, log: Path, parallelism: int, options: Mapping[str, object]
 ) -> Iterator[StreamExecutionEnvironment]:
     """For the jobs that never end. Once in a process's life."""
-    with launched_flink(scratch, log, ["fleetstream.jobs.live", "fleetstream.jobs.fanout"]) as flink:
+    with launched_flink(
+        scratch, log, ["pandas", "fleetstream.jobs.live", "fleetstream.jobs.fanout"]
+    ) as flink:
         flink.connect()
         flink.wait_for_sole_use()
         yield new_environment(scratch, parallelism, options)

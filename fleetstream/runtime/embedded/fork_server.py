@@ -21,7 +21,7 @@ from typing import IO, NoReturn, cast
 
 import pyflink
 
-from fleetstream.runtime.embedded.lean_imports import import_beams_worker
+from fleetstream.runtime.embedded.lean_imports import do_without_pandas, import_beams_worker
 
 _WORKER = "pyflink.fn_execution.beam.beam_boot"
 _RUNNER = """#!/bin/sh
@@ -71,6 +71,8 @@ def _serve(listener: socket.socket, modules: list[str]) -> None:
     if not os.read(sys.stdin.fileno(), 1):
         return
     gc.disable()
+    if "pandas" not in modules:
+        do_without_pandas()
     import_beams_worker()
     for module in modules:
         import_module(module)

@@ -1,5 +1,7 @@
 """Some libraries import large ones only to see whether they are there. A short job would wait for that."""
 
+import inspect
+import logging
 import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -8,15 +10,22 @@ from importlib.abc import MetaPathFinder
 
 
 def import_beams_worker() -> None:
-    with _hidden("boto3", "hdfs"):  # for Beam's own file systems
+    """Without Beam's own sources and file systems, of which it warns that some are missing."""
+    logging.disable(logging.WARNING)
+    with _hidden("boto3", "hdfs", "bson", "apache_beam.io.gcp.bigquery"):
         import_module("pyflink.fn_execution.beam.beam_sdk_worker_main")
+    logging.disable(logging.NOTSET)
 
 
 def import_what_describes_a_job() -> None:
-    """For a process that is no worker, and gives Arrow no data frames."""
-    with _hidden("apache_beam", "pandas"):
+    """For a process that is no worker."""
+    with _hidden("apache_beam"):
         import_module("pyflink.fn_execution.flink_fn_execution_pb2")
-        import_module("pyarrow").array([])
+
+
+def do_without_pandas() -> None:
+    """A user's metrics may still import it. Arrow looks again for each list, which a live job would feel."""
+    sys.meta_path.insert(0, _NotFoundBy({"fleetstream", "pyarrow", "apache_beam"}, ["pandas"]))
 
 
 class _NotFound(MetaPathFinder):
@@ -24,8 +33,23 @@ class _NotFound(MetaPathFinder):
         self._names = names
 
     def find_spec(self, fullname: str, path: object, target: object = None) -> None:
-        if fullname in self._names:
+        if fullname in self._names and self._applies():
             raise ModuleNotFoundError(fullname, name=fullname)
+
+    def _applies(self) -> bool:
+        return True
+
+
+class _NotFoundBy(_NotFound):
+    def __init__(self, packages: Collection[str], names: Collection[str]) -> None:
+        super().__init__(names)
+        self._packages = packages
+
+    def _applies(self) -> bool:
+        frame = inspect.currentframe()
+        while frame and (frame.f_globals is globals() or "importlib" in frame.f_code.co_filename):
+            frame = frame.f_back
+        return bool(frame and frame.f_globals.get("__name__", "").partition(".")[0] in self._packages)
 
 
 @contextmanager

@@ -85,6 +85,7 @@ def _start() -> subprocess.Popen[bytes]:
 
 
 def _serve() -> None:
+    sys.modules["pandas"] = None  # type: ignore[assignment]  # or Arrow imports it, for a third of the start
     while True:
         pickle.dump(merged(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
         sys.stdout.buffer.flush()
