@@ -107,9 +107,9 @@ def main():
                 titles = "To Redis: p50, p99, s", "To Kafka: p50, p99, s", "Memory, GB", "Checkpoints"
                 print_head("Minute", *titles, "Cores stolen")
                 for part in range(1, _PARTS + 1):
-                    stolen_before = stolen_seconds()
+                    stolen_before, began = stolen_seconds(), time.monotonic()
                     positions, events = load.hold(options.rate, part_s, probes)
-                    stolen = (stolen_seconds() - stolen_before) / part_s
+                    stolen = (stolen_seconds() - stolen_before) / (time.monotonic() - began)
                     delays = percentiles(positions[:, 1] if probes else []), percentiles(events)
                     cells = f"{memory_gb(job):.2f}", checkpoints_taken(folder), f"{stolen:.2f}"
                     print_row(f"{part * part_s / 60:g}", *delays, *cells)

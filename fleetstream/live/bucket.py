@@ -21,7 +21,7 @@ import pyarrow as pa
 
 from fleetstream.live import outputs, state
 from fleetstream.live.backlogs import Backlogs
-from fleetstream.live.clock import CATCH_UP_WAIT_MS, StreamClock
+from fleetstream.live.clock import StreamClock
 from fleetstream.live.corrections import Corrections
 from fleetstream.live.encoder import Encoder
 from fleetstream.live.fence_registry import FenceChange, FenceRegistry
@@ -30,6 +30,7 @@ from fleetstream.live.first_owners import give_first_owners
 from fleetstream.live.fix_log import FixLog
 from fleetstream.live.input_buffer import InputBuffer
 from fleetstream.live.journal import Journal
+from fleetstream.live.open_row_pace import OpenRowPace
 from fleetstream.live.order_steps import OrderSteps, Parts
 from fleetstream.live.orders import KnownOrders
 from fleetstream.live.outbox import Outbox, Watcher
@@ -50,8 +51,6 @@ from fleetstream.rules.durations import millis
 from fleetstream.rules.engine import Rules, Tables
 from fleetstream.rules.fence import Fence
 
-_BUSY_FIXES_A_SECOND = 4000
-
 
 @dataclass(frozen=True)
 class BucketConfig:
@@ -69,8 +68,8 @@ class Bucket:
     def __init__(self, store: state.Store, rules: Rules, config: BucketConfig, now_ms: int) -> None:
         """`rules` must have no fences yet, and belongs to this bucket from now on."""
         self.number, self._rules, self._settings = config.number, rules, config.settings
-        self._started_ms = self._open_rows_drained_ms = self._ticked_ms = now_ms
-        self._fixes_since_open_rows = 0
+        self._started_ms = self._ticked_ms = now_ms
+        self._open_row_pace = OpenRowPace(now_ms)
         self._clock = StreamClock(millis(config.settings.catch_up), now_ms)
         self._revisions = Revisions(config.number, config.first_start_ms)
         self._buffer = InputBuffer()
@@ -142,13 +141,13 @@ class Bucket:
         if kind == "rejected":
             self._outbox.add({kind: self.orders.erased_anywhere.without(kind, rows)})
             return
-        records = len(rows) * self._settings.buckets
-        self._clock.saw_batch(int(np.median(millis_of(rows["arrival"]))), records, now_ms)
+        median_arrival_ms = int(np.sort(millis_of(rows["arrival"]))[len(rows) // 2])
+        self._clock.saw_batch(median_arrival_ms, len(rows) * self._settings.buckets, now_ms)
         if kind == "statuses":
             self._take_statuses(rows, now_ms)
             return
         self._buffer.add(rows)
-        self._fixes_since_open_rows += len(rows)
+        self._open_row_pace.saw_fixes(len(rows))
         if may_wait and self._buffer.is_small() and self._clock.next_batch_is_waiting():
             return
         if not self.is_behind(now_ms) or self._buffer.is_full(
@@ -210,16 +209,12 @@ class Bucket:
         return self._outbox.drain(names, lambda: self._revisions.next(now_ms))
 
     def add_open_rows(self, now_ms: int, in_full: bool) -> None:
-        waited_ms = now_ms - self._open_rows_drained_ms
-        is_busy = self._fixes_since_open_rows > _BUSY_FIXES_A_SECOND * max(waited_ms / 1000, 1)
-        if not in_full and waited_ms < CATCH_UP_WAIT_MS and (is_busy or self.is_behind(now_ms)):
-            return
-        self._open_rows_drained_ms, self._fixes_since_open_rows = now_ms, 0
-        slots = np.flatnonzero(self._vehicles.notes["unwritten"])
+        due = self._open_row_pace.slots_due(len(self._vehicles), now_ms, self.is_behind(now_ms), in_full)
+        slots = due.start + np.flatnonzero(self._vehicles.notes["unwritten"][due])
         if len(slots) and any(map(self._outbox.wants, outputs.OPEN_TABLES)):
             for some in in_slices(slots):
                 self._outbox.add(self._rules.open_rows(self._vehicles.rule_state.take(some)))
-            self._vehicles.mark_written()
+            self._vehicles.mark_written(due)
 
     def owners_of(self, table: str, rows: pa.Table) -> pa.Array:
         return self._vehicles.owners_of(table, rows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fleetstream.rules.arrays import Ints
 
-_VEHICLES_AT_ONCE, _FENCES_AT_ONCE = 20_000, 2000
+_VEHICLES_AT_ONCE, _FENCES_AT_ONCE = 10_000, 1000
 
 
 class Stale:

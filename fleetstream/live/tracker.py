@@ -126,9 +126,9 @@ class Tracker:
         """Too few fixes agree on where they are, and a new one may show that the believed ones were wild."""
         judged = self._vehicles.rule_state.judged
         in_doubt = is_new & is_unsettled(judged.take(slot))
+        if not in_doubt.any():
+            return np.arange(0)
         slots: Ints = np.unique(slot[in_doubt])
-        if not len(slots):
-            return slots
         track = track_of(fixes if in_doubt.all() else fixes.filter(in_doubt), slots)
         track = track.where(track.has_position & ~find_duplicates(track)[0])
         return slots.compress(

@@ -154,10 +154,10 @@ class Vehicles:
         if len(slots):
             self._touched.append(slots)
 
-    def mark_written(self) -> None:
-        """Saved as one flag, and not as a change to each vehicle."""
-        self.notes["unwritten"] = False
-        self._all_written = True
+    def mark_written(self, slots: slice) -> None:
+        """Of all, it is saved as one flag. Of some it is not saved, and a restore writes their rows again."""
+        self.notes["unwritten"][slots] = False
+        self._all_written |= slots == slice(0, len(self))
 
     def changes(self, everything: bool = False) -> dict[str, Any] | Slices | None:
         """What changed since the last call, for `load`. `everything` comes only right after `seal`."""

@@ -145,7 +145,7 @@ class ApplyRules(KeyedProcessFunction):
 
 
 class ReadAndApply(MapFunction):
-    """With one bucket there is nothing to shuffle, and a second worker would take longer to start than the rules."""
+    """With one bucket there is nothing to shuffle, and so no second worker to wait for."""
 
     def __init__(self, reading: ReadSplits, applying: ApplyRules) -> None:
         self._reading, self._applying = reading, applying

@@ -1,6 +1,8 @@
 """A visit begins at the first fix inside a fence, and ends at the first fix beyond its margin."""
 
 from dataclasses import dataclass
+from itertools import chain
+from operator import attrgetter
 
 import numpy as np
 
@@ -41,7 +43,7 @@ def follow_visits(
     stays = _stays(fences, motion, epoch, inside, carried_vehicle, carried_slot)
 
     # Most visits simply go on, and need no look at them one by one.
-    settled = np.array([visit.announced for visit in carried] + [False])[stays.carried]
+    settled = np.array([*map(attrgetter("announced"), carried), False])[stays.carried]
     news = np.flatnonzero(stays.ended | ~settled)
     first, last, ended = stays.first[news], stays.last[news], stays.ended[news]
     closing = last + ended
@@ -120,17 +122,16 @@ def _places(time: Ints, lat: Column, lon: Column, fixes: Ints) -> list[Place]:
 
 
 def _open_visits(fences: FenceSet, visits: Column, vehicles: Ints) -> tuple[list[Visit], Ints, Ints]:
-    found, owners, slots = [], [], []
-    for vehicle in vehicles[visits[vehicles].astype(bool)].tolist():
-        for visit in visits[vehicle]:
-            slot = fences.oldest_slot(visit.lineage)
-            if slot is None:  # deleted long ago, and its exit given then
-                visits[vehicle] = tuple(other for other in visits[vehicle] if other is not visit)
-            else:
-                found.append(visit)
-                owners.append(vehicle)
-                slots.append(slot)
-    return found, np.array(owners, dtype=np.int64), np.array(slots, dtype=np.int64)
+    by_vehicle = visits[vehicles].tolist()
+    found: list[Visit] = list(chain.from_iterable(by_vehicle))
+    owners = vehicles.repeat(np.fromiter(map(len, by_vehicle), np.int64, len(by_vehicle)))
+    lineages = list(map(attrgetter("lineage"), found))
+    slot_of = {lineage: fences.oldest_slot(lineage) for lineage in set(lineages)}
+    if None in slot_of.values():  # deleted long ago, and its exit given then
+        for vehicle in set(owners.tolist()):
+            visits[vehicle] = tuple(visit for visit in visits[vehicle] if slot_of[visit.lineage] is not None)
+        return _open_visits(fences, visits, vehicles)
+    return found, owners, np.fromiter(map(slot_of.__getitem__, lineages), np.int64, len(found))
 
 
 def _stays(

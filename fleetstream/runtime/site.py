@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
+from fleetstream.encoding.without_pandas import do_without_pandas
 from fleetstream.operators.garbage import look_for_cycles_seldom
 from fleetstream.runtime.embedded.launch import Launched, is_submitted, launched_flink
-from fleetstream.runtime.embedded.lean_imports import do_without_pandas, import_what_describes_a_job
+from fleetstream.runtime.embedded.lean_imports import import_what_describes_a_job
 
 
 class Console(Protocol):

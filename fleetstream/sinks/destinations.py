@@ -96,6 +96,8 @@ class Destinations:
             )
 
     def tick(self, bucket: Bucket, now_ms: int) -> None:
+        if self._history and bucket.is_behind(now_ms):
+            self._history.note_job_is_behind()
         views = self.view_feeds[bucket.number]
         if not any(view.stale or view.in_flight for view in views):
             bucket.views.forget_old_deletions(now_ms)

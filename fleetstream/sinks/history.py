@@ -53,6 +53,10 @@ class HistorySink:
         else:
             _patiently(partial(self._write_files, rows))
 
+    def note_job_is_behind(self) -> None:
+        if self._compactor:
+            self._compactor.note_job_is_behind()
+
     def aborted_rows(self, bucket: int, aborted: list[tuple[int, int]]) -> Mapping[str, pa.Table]:
         read = partial(aborted_rows, self._folder, writer=bucket, aborted=aborted)
         found = {table: _patiently(partial(read, table)) for table in REPAIRED}

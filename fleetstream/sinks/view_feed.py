@@ -15,6 +15,7 @@ from fleetstream.sinks.contract import LiveStore, Refusal, Write, write_of
 from fleetstream.sinks.sink_thread import SinkThread, Written
 
 _MOST_DELAY_S = 2.0
+_REFILLS_AT_ONCE = 2  # or the store would idle from the end of one until the next tick
 
 
 class ViewWriter:
@@ -51,7 +52,7 @@ class ViewFeed:
         self.writer, self._views, self.stale = writer, bucket.views, Stale()
         self._losses_seen = writer.losses
         self._in_flight: deque[Written] = deque()
-        self._restating: Written | None = None
+        self._restating: list[Written] = []
         self._erasing: list[Written] = []
         if bucket.was_restored:
             self._views.mark_all(self.stale)
@@ -62,7 +63,7 @@ class ViewFeed:
 
     def is_behind(self) -> bool:
         """Any thread may ask."""
-        is_restating = self._restating is not None and not self._restating.done()
+        is_restating = not all(write.done() for write in self._restating)
         has_lost = self.writer.losses != self._losses_seen
         return bool(self.stale) or is_restating or has_lost or not self.writer.keeps_up()
 
@@ -84,8 +85,9 @@ class ViewFeed:
         if (losses := self.writer.losses) != self._losses_seen:
             self._losses_seen = losses
             self._views.mark_all(self.stale)
-        if self.stale and self.writer.keeps_up() and (self._restating is None or self._restating.done()):
-            self._restating = self._submit(self._views.restate_some(self.stale, now_ms))
+        self._restating = [write for write in self._restating if not write.done()]
+        while self.stale and self.writer.keeps_up() and len(self._restating) < _REFILLS_AT_ONCE:
+            self._restating.append(self._submit(self._views.restate_some(self.stale, now_ms)))
         return refusals
 
     def look_for_losses(self) -> None:

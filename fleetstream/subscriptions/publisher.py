@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import pyarrow as pa
@@ -118,15 +119,16 @@ class Publisher:
 
     def _pass_on(self, parts: dict[str, Parts]) -> None:
         self._revision = max(self._revision + WRITERS, time.time_ns() // 1_000_000 * WRITERS)
-        events = {name: self._versioned(name, parts[name]) for name in parts if name in EVENTS}
-        for name, rows in events.items():
-            self._journal.hold(name, rows)
-        # Read after the rows were made, so a subscription gets all that was sent after its answer.
-        self._interest.read_tables()
-        wanted = [name for name in parts if name in self._interest.tables]
-        self._backlog.write(
-            {name: events[name] if name in events else self._versioned(name, parts[name]) for name in wanted}
-        )
+        rows_of, may_be_open = cache(lambda name: self._versioned(name, parts[name])), True
+        try:
+            # Read after the rows were made, so a subscription gets all that was sent after its answer.
+            self._interest.read_tables()
+            may_be_open = self._interest.journal_is_open
+        finally:
+            for name in parts:
+                if may_be_open and name in EVENTS:
+                    self._journal.hold(name, rows_of(name))
+        self._backlog.write({name: rows_of(name) for name in parts if name in self._interest.tables})
 
     def _versioned(self, name: str, parts: Parts) -> pa.Table:
         if name == "fixes":

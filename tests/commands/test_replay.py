@@ -143,3 +143,19 @@ def test_a_run_that_sets_most_rows_aside_says_so_first(tmp_path, browser):
     page.wait_for_selector("#total-fixes")
     assert page.inner_text("main").startswith("Most rows were set aside (4 of 5)")
     page.close()
+
+
+@pytest.mark.slow
+def test_metrics_may_import_pandas_which_nothing_else_does(tmp_path):
+    (tmp_path / "fixes.csv").write_text(
+        "vehicle_id,time,lat,lon\nvan,2025-01-06T08:00:00Z,45.81,15.98\nvan,2025-01-06T08:00:10Z,45.811,15.98\n"
+    )
+    (tmp_path / "metrics.py").write_text(
+        "import sys\n"
+        "HAD_IT = 'pandas' in sys.modules\n"
+        "import pandas as pd\n"
+        "from fleetstream.metrics import MinuteMetric\n"
+        "METRICS = [MinuteMetric('north', 'max', lambda f: pd.Series(f.lat) + 100 * HAD_IT)]"
+    )
+    fleetstream("replay", "fixes.csv", "--out", "out", "--metrics", "metrics.py", cwd=tmp_path)
+    assert [row["north"] for row in replay_tables(tmp_path / "out")["minutes"]] == [45.811]

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from fleetstream.live import clock
+from fleetstream.live import clock, open_row_pace
 from tests.live.test_equals_replay import assert_settles_to_replay, in_arrival_order
 from tests.support.fleets import START, circle, fix, random_fleet
 from tests.support.live import LiveRun
@@ -88,6 +88,29 @@ def test_open_rows_wait_for_half_a_minute_at_most(run):
     assert written_at == [30, 60]
     run.wait(3)
     assert run.bucket.drain(run.now_ms, in_full=False)["spans"]["fixes"].to_pylist() == [70] * 10
+
+
+def test_a_large_fleet_has_its_open_rows_written_a_share_at_a_time(run, monkeypatch):
+    monkeypatch.setattr(open_row_pace, "_LEAST_SHARE", 2)
+    written_at = {van: [] for van in VANS}
+    for seconds in range(1, 65):
+        run.send(*everyone(seconds), **BEHIND)
+        run.wait(1)
+        if spans := run.bucket.drain(run.now_ms, in_full=False).get("spans"):
+            assert len(spans) == 2
+            for van in spans["vehicle_id"].to_pylist():
+                written_at[van].append(seconds)
+    assert sorted(written_at.values()) == [[first, first + 30] for first in (6, 12, 18, 24, 30) for _ in "ab"]
+
+
+def test_a_restore_in_mid_round_loses_no_open_row(run, monkeypatch):
+    monkeypatch.setattr(open_row_pace, "_LEAST_SHARE", 2)
+    for seconds in range(1, 14):
+        run.send(*everyone(seconds), **BEHIND)
+        run.wait(1)
+        run.bucket.drain(run.now_ms, in_full=False)
+    run.restore(run.checkpoint())
+    assert [row["fixes"] for row in run.tables()["spans"]] == [14] * 10
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -2,11 +2,11 @@
 
 import random
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import pytest
 
-from fleetstream.live import clock, fix_log, saving
+from fleetstream.live import clock, fix_log, positions, saving, vehicles
 from fleetstream.live.encoder import Encoder
 from tests.live.test_equals_replay import assert_settles_to_replay
 from tests.support.fleets import fix, numbered, random_fleet
@@ -65,6 +65,54 @@ def test_a_checkpoint_has_everything_while_the_job_falls_behind_and_catches_up(t
             if rng.random() < 0.25:
                 run.restore(run.checkpoint())
         assert_settles_to_replay(run, rows, fences)
+
+
+@pytest.mark.parametrize("seed", range(10, 22))
+def test_the_same_with_a_fleet_that_is_sealed_in_slices_and_written_gradually(tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(vehicles, "_SLICE", 1)
+    monkeypatch.setattr(positions, "_ROWS_IN_AN_ENTRY", 1)
+    monkeypatch.setattr(saving, "_JOURNAL_BYTES_AT_ONCE", 1)
+    rng = random.Random(seed)
+    rows, settings, fences = random_fleet(seed, fixes=100)
+    rows.sort(key=lambda row: (row["time"] or 0) + (rng.random() < 0.05) * rng.uniform(0, 600_000))
+    with SlowThread(1) as thread:
+        run = ToldOfCheckpoints(tmp_path, settings, fences, encoder=Encoder(thread), hold_jump="3s")
+        for start in range(0, len(rows), 3):
+            run.send(*rows[start : start + 3])
+            run.wait(rng.choice([0, 0, 2]))
+            if rng.random() < 0.1:
+                run.restore(run.checkpoint())
+        assert_settles_to_replay(run, rows, fences)
+
+
+class HeldThread:
+    """Does its work only when it is told to."""
+
+    def __init__(self):
+        self.waiting = []
+
+    def submit(self, work):
+        self.waiting.append((work, done := Future()))
+        return done
+
+    def work(self):
+        while self.waiting:
+            work, done = self.waiting.pop(0)
+            done.set_result(work())
+
+
+def test_pages_are_made_a_few_at_a_time_until_a_late_fix_waits_for_them(tmp_path):
+    run = LiveRun(tmp_path, encoder=Encoder(thread := HeldThread()))
+    run.send(*(fix(n * 10, n * 50, vehicle_id=f"v{v}") for n in range(8) for v in range(6)))
+    for _ in range(2):
+        assert len(thread.waiting) == 1
+        thread.work()
+        run.wait(1)
+    run.send(fix(5, 25, vehicle_id="v0"))
+    assert len(thread.waiting) > 4
+    assert run.bucket.is_making_pages()
+    thread.work()
+    assert not run.bucket.is_making_pages()
 
 
 def check_pages_expiring(tmp_path, seed, encoder):

@@ -11,8 +11,9 @@ from fleetstream.backfill.windows import find_windows
 from fleetstream.errors import UserError
 from fleetstream.live.outputs import ROWS
 from fleetstream.settings.stores import AwsSettings
+from fleetstream.stores.history import compaction
 from fleetstream.stores.history.compaction import compact
-from fleetstream.stores.history.folder import HistoryFolder
+from fleetstream.stores.history.folder import HistoryFolder, uncovered
 from fleetstream.stores.history.reader import current_rows
 from fleetstream.stores.history.writer import write_rows
 from testbed.http import HttpServer
@@ -43,6 +44,21 @@ def test_compaction_leaves_one_file_a_date_and_the_same_rows(tmp_path):
             compact(run.folder, partition.parent.name, partition.name[5:], 0, time.time() + later_s)
         assert in_any_order(history_tables(tmp_path)) == before
     assert {len(list(partition.iterdir())) for partition in partitions} == {1}
+
+
+def test_large_merges_wait_while_the_job_is_behind(tmp_path, monkeypatch):
+    run = LiveRun(tmp_path)
+    for n in range(8):
+        run.send(fix(10 * n, 50 * n))
+        run.flush()
+    [date] = run.folder.dates("fixes")
+    size = sum(file.size for file in run.folder.files("fixes", date))
+    monkeypatch.setattr(compaction, "_LARGEST_BYTES_WHILE_BEHIND", size - 1)
+    counts = []
+    for is_behind in (True, False):
+        assert compact(run.folder, "fixes", date, 0, time.time(), is_behind=is_behind)
+        counts.append(len(list(uncovered(run.folder.files("fixes", date)))))
+    assert counts == [8, 1]
 
 
 @pytest.mark.parametrize("table", ["spans", "fixes"])

@@ -21,7 +21,8 @@ from typing import IO, NoReturn, cast
 
 import pyflink
 
-from fleetstream.runtime.embedded.lean_imports import do_without_pandas, import_beams_worker
+from fleetstream.encoding.without_pandas import do_without_pandas
+from fleetstream.runtime.embedded.lean_imports import import_beams_worker
 
 _WORKER = "pyflink.fn_execution.beam.beam_boot"
 _RUNNER = """#!/bin/sh

@@ -1,6 +1,5 @@
 """Some libraries import large ones only to see whether they are there. A short job would wait for that."""
 
-import inspect
 import logging
 import sys
 from collections.abc import Collection, Iterator
@@ -23,33 +22,13 @@ def import_what_describes_a_job() -> None:
         import_module("pyflink.fn_execution.flink_fn_execution_pb2")
 
 
-def do_without_pandas() -> None:
-    """A user's metrics may still import it. Arrow looks again for each list, which a live job would feel."""
-    sys.meta_path.insert(0, _NotFoundBy({"fleetstream", "pyarrow", "apache_beam"}, ["pandas"]))
-
-
 class _NotFound(MetaPathFinder):
     def __init__(self, names: Collection[str]) -> None:
         self._names = names
 
     def find_spec(self, fullname: str, path: object, target: object = None) -> None:
-        if fullname in self._names and self._applies():
+        if fullname in self._names:
             raise ModuleNotFoundError(fullname, name=fullname)
-
-    def _applies(self) -> bool:
-        return True
-
-
-class _NotFoundBy(_NotFound):
-    def __init__(self, packages: Collection[str], names: Collection[str]) -> None:
-        super().__init__(names)
-        self._packages = packages
-
-    def _applies(self) -> bool:
-        frame = inspect.currentframe()
-        while frame and (frame.f_globals is globals() or "importlib" in frame.f_code.co_filename):
-            frame = frame.f_back
-        return bool(frame and frame.f_globals.get("__name__", "").partition(".")[0] in self._packages)
 
 
 @contextmanager

@@ -107,8 +107,8 @@ def _options(directory: StateDir, settings: Settings) -> dict[str, object]:
         "state.backend.type": "rocksdb",
         "state.backend.rocksdb.compression.per.level": "NO_COMPRESSION",  # the entries are compressed
         # The job stands still while a checkpoint writes what RocksDB still has in memory.
-        "state.backend.rocksdb.writebuffer.size": "4mb",
-        "state.backend.rocksdb.writebuffer.count": 8,
+        "state.backend.rocksdb.writebuffer.size": "16mb",
+        "state.backend.rocksdb.writebuffer.count": 4,
         "state.backend.rocksdb.timer-service.factory": "HEAP",
         "execution.checkpointing.dir": _flink_path(directory.checkpoints),
         "execution.checkpointing.incremental": True,

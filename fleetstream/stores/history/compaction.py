@@ -16,6 +16,7 @@ Merge = Callable[[str, list[bytes]], bytes]
 _log = logging.getLogger(__name__)
 _FAN_IN = 8
 _SMALL_BYTES, _LARGEST_BYTES = 200_000, 24_000_000
+_LARGEST_BYTES_WHILE_BEHIND, _BEHIND_FOR_S = 8_000_000, 10
 _GRACE_S = 30  # a reader that listed the merged files has this long to open them
 _IDLE_S = 300
 _PASS_EVERY_S = 5
@@ -24,38 +25,46 @@ REWRITING = threading.Lock()
 
 
 def compact(
-    folder: HistoryFolder, table: str, date: str, writer: int, now_s: float, merge: Merge = merged
+    folder: HistoryFolder,
+    table: str,
+    date: str,
+    writer: int,
+    now_s: float,
+    merge: Merge = merged,
+    is_behind: bool = False,
 ) -> bool:
     """One pass over a writer's files of one date. Returns whether there may be more to do later."""
     with REWRITING:
-        return _compact(folder, table, date, writer, now_s, merge)
+        files = [file for file in folder.files(table, date) if file.writer == writer]
+        standing = list(uncovered(files))
+        _delete_merged(folder, files, standing, now_s)
+        idle = all(file.modified_s < now_s - _IDLE_S for file in standing)
+        runs = _neighbours(standing) if idle else _alike_in_size(standing, is_behind)
+        runs = [run for run in runs if len(run) >= (2 if idle else _FAN_IN)]
+        for run in runs:
+            parquet = merge(table, list(map(folder.bytes_of, run)))
+            folder.put_file(table, date, run[0].first, run[-1].last, parquet)
+    return bool(runs) or not idle
 
 
-def _compact(folder: HistoryFolder, table: str, date: str, writer: int, now_s: float, merge: Merge) -> bool:
-    files = [file for file in folder.files(table, date) if file.writer == writer]
-    standing = list(uncovered(files))
+def _delete_merged(
+    folder: HistoryFolder, files: list[HistoryFile], standing: list[HistoryFile], now_s: float
+) -> None:
     for file in files:
         if any(
             c != file and c.first <= file.first <= c.last and c.modified_s < now_s - _GRACE_S
             for c in standing
         ):
             folder.delete(file)
-    idle = all(file.modified_s < now_s - _IDLE_S for file in standing)
-    runs = _neighbours(standing) if idle else _alike_in_size(standing)
-    runs = [run for run in runs if len(run) >= (2 if idle else _FAN_IN)]
-    for run in runs:
-        folder.put_file(
-            table, date, run[0].first, run[-1].last, merge(table, list(map(folder.bytes_of, run)))
-        )
-    return bool(runs) or not idle
 
 
-def _alike_in_size(files: list[HistoryFile]) -> list[list[HistoryFile]]:
+def _alike_in_size(files: list[HistoryFile], is_behind: bool) -> list[list[HistoryFile]]:
     """Each run stops at a file much larger than its own, so that a row is rewritten only a few times."""
+    most_bytes = _LARGEST_BYTES_WHILE_BEHIND if is_behind else _LARGEST_BYTES
     runs: list[list[HistoryFile]] = []
     largest = total = 0
     for file in reversed(files):
-        if not runs or file.size > max(3 * largest, _SMALL_BYTES) or total + file.size > _LARGEST_BYTES:
+        if not runs or file.size > max(3 * largest, _SMALL_BYTES) or total + file.size > most_bytes:
             runs.append([])
             largest = total = 0
         runs[-1].append(file)
@@ -81,6 +90,7 @@ class Compactor:
         self._writers: set[int] = set()
         self._new_writers: list[int] = []
         self._due: set[tuple[str, str, int]] = set()
+        self._behind_until_s = 0.0
         threading.Thread(target=self._run, name="compactor", daemon=True).start()
 
     def watch(self, table: str, date: str, writer: int) -> None:
@@ -89,6 +99,10 @@ class Compactor:
             if writer not in self._writers:
                 self._writers.add(writer)
                 self._new_writers.append(writer)
+
+    def note_job_is_behind(self) -> None:
+        """Then only small files are merged."""
+        self._behind_until_s = time.time() + _BEHIND_FOR_S
 
     def close(self) -> None:
         self._closed.set()
@@ -101,13 +115,14 @@ class Compactor:
         while not self._closed.wait(_PASS_EVERY_S):
             with self._lock:
                 due, self._due, writers, self._new_writers = self._due, set(), self._new_writers, []
+            is_behind = time.time() < self._behind_until_s
             try:
                 for writer in writers:  # an earlier run may have left small files
                     due |= {(table, date, writer) for table in ROWS for date in self._folder.dates(table)}
                 due = {
                     work
                     for work in due
-                    if self._closed.is_set() or compact(self._folder, *work, time.time(), merge)
+                    if self._closed.is_set() or compact(self._folder, *work, time.time(), merge, is_behind)
                 }
             except FileNotFoundError:  # it has expired
                 pass

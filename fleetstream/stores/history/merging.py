@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from fleetstream.encoding.parquet import parquet_of
+from fleetstream.encoding.without_pandas import do_without_pandas
 from fleetstream.live.rows import last_of_each_key
 from fleetstream.rules.arrays import order_by, taken
 
@@ -85,7 +86,7 @@ def _start() -> subprocess.Popen[bytes]:
 
 
 def _serve() -> None:
-    sys.modules["pandas"] = None  # type: ignore[assignment]  # or Arrow imports it, for a third of the start
+    do_without_pandas()
     while True:
         pickle.dump(merged(*pickle.load(sys.stdin.buffer)), sys.stdout.buffer)
         sys.stdout.buffer.flush()

@@ -18,7 +18,7 @@ from fleetstream.stores.redis import keys
 
 # Readers wait a few milliseconds at most for a chunk, and its commands fit Lua's stack of 8,000 values.
 CHUNK = 500
-# Or Redis would idle until the writer next had a core. It reads one such chunk in each turn among its clients.
+# So that Redis need not idle until the writer has a core. Other clients still get a turn after each chunk.
 _CHUNKS_AHEAD = 8
 _IDS_IN_A_READ = 2000
 Columns = dict[str, list[Any]]  # a column of nulls is empty
