@@ -81,7 +81,7 @@ def _start() -> subprocess.Popen[bytes]:
         env=variables | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
     )
     with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, process.pid, 10)
+        os.setpriority(os.PRIO_PROCESS, process.pid, 19)
     return process
 
 
