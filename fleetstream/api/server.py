@@ -43,7 +43,7 @@ def serving(app: FastAPI, listener: socket.socket) -> Iterator[None]:
     )
     server = uvicorn.Server(config)
     _allow_many_sockets()
-    gc.set_threshold(50_000)  # rows in transit would set off collections that walk every connection
+    _keep_collections_short()
     thread = threading.Thread(target=server.run, args=[[listener]], name="http", daemon=True)
     thread.start()
     try:
@@ -51,6 +51,14 @@ def serving(app: FastAPI, listener: socket.socket) -> Iterator[None]:
     finally:
         server.should_exit = True
         thread.join()
+
+
+def _keep_collections_short() -> None:
+    """Every client waits while Python looks for cycles: about half a second, if it walks 2,000 connections.
+
+    So rows in transit set off no collection, and what outlives two is left to the rare full ones.
+    """
+    gc.set_threshold(50_000, 0, 30)
 
 
 def _allow_many_sockets() -> None:
