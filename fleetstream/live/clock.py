@@ -47,8 +47,12 @@ class StreamClock:
         return self._batches[-1][1] if self._batches else 0
 
     def next_batch_is_waiting(self) -> bool:
-        """The newest came much later than those before it do at best, as after a pause of the job."""
-        return self.newest_lag_ms() > min((lag for _, lag in self._batches), default=0) + _BEHIND_ANOTHER_MS
+        """The newest was held up for longer than batches are apart, as by a pause of the job."""
+        if len(self._batches) < 2:
+            return False
+        (before_ms, lag_before_ms), (now_ms, lag_ms) = self._batches[-2], self._batches[-1]
+        apart_ms = (now_ms - lag_ms) - (before_ms - lag_before_ms)
+        return lag_ms - min(lag for _, lag in self._batches) > max(apart_ms, _BEHIND_ANOTHER_MS)
 
     def is_behind(self, now_ms: int) -> bool:
         return now_ms < self._behind_until

@@ -139,3 +139,11 @@ def test_batches_that_queued_in_a_pause_are_taken_in_together(tmp_path):
     run.restore(run.checkpoint())
     run.wait(1)
     assert newest_s() == 50
+
+
+def test_a_slow_batch_of_a_quiet_fleet_does_not_wait_for_a_next_one(tmp_path):
+    run = LiveRun(tmp_path)
+    run.send(fix(0, 0), may_wait=True)
+    run.wait(1)
+    run.send(fix(10, 50), lag_ms=400, may_wait=True)
+    assert run.positions["van"]["time"] == START + 10_000

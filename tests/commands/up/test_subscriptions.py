@@ -125,7 +125,8 @@ def test_downsampling_keeps_the_first_fix_of_each_interval_and_no_row_comes_twic
         service.send(*fixes[:26])
         service.rows("rate-b", "fixes", 13)
         service.send(*fixes[26:])
-        service.rows("rate-b", "fixes", 40)
+        for van in ("rate-a", "rate-b"):  # of two buckets, and a marker may overtake either
+            service.rows(van, "fixes", 40)
         rows = rows_so_far(service, client)
     for subscription, rate in rates.items():
         for van in ("rate-a", "rate-b"):
