@@ -19,14 +19,15 @@ from fleetstream.runtime.bounded import bucket_count
 from fleetstream.settings.load import Settings
 from fleetstream.settings.rulebook import Rulebook
 from fleetstream.sources.files import plan
+from fleetstream.sources.origins import Origins
 
 
 def read(step, split):
     return list(step.flat_map(split))
 
 
-def apply(spool, out, now_ms, number, pieces):
-    bucket = ReplayBucket(out, now_ms, Rulebook().rules(), number)
+def apply(origins, spool, out, now_ms, number, pieces):
+    bucket = ReplayBucket(origins, out, now_ms, Rulebook().rules(), number)
     for kind, sent in pieces:
         bucket.add(kind, spool.take(sent))
     return bucket.finish()
@@ -40,12 +41,13 @@ def main(source, out):
             Spool(Path(scratch), compress=False),
         )
         buckets = bucket_count(sum(split.weight for split in splits), 2)
-        step = ReadSplits(partial(screened, settings.rules, now_ms), Plan(buckets, spool=spool))
+        origins = Origins(splits)
+        step = ReadSplits(partial(screened, origins, settings.rules, now_ms), Plan(buckets, spool=spool))
         by_key = defaultdict(list)
         for pieces in pool.imap_unordered(partial(read, step), splits):
             for key, *piece in pieces:
                 by_key[key].append(piece)
-        totals = pool.starmap(partial(apply, spool, out, now_ms), enumerate(by_key.values()), 1)
+        totals = pool.starmap(partial(apply, origins, spool, out, now_ms), enumerate(by_key.values()), 1)
     fixes, vehicles, trips, metres = (
         sum(t.get(n, 0) for t in totals) for n in ("fixes", "latest", "trips", "distance_m")
     )

@@ -16,7 +16,8 @@ from fleetstream.rules.engine import Tables
 from fleetstream.rules.screening import screen
 from fleetstream.rules.settings import RuleSettings
 from fleetstream.settings.rulebook import Rulebook
-from fleetstream.sources.files import Split, read
+from fleetstream.sources.files import RAW_OFFSET, Split, read_with_offsets
+from fleetstream.sources.origins import Origins
 
 
 def replay_splits(
@@ -27,12 +28,13 @@ def replay_splits(
     started_ms: int,
     plan: Plan,
 ) -> Counter[str]:
-    reading = ReadSplits(partial(screened, rulebook.settings, started_ms), plan)
-    applying = ApplyRules(rulebook, partial(ReplayBucket, directory, started_ms), plan)
+    origins = Origins(splits)
+    reading = ReadSplits(partial(screened, origins, rulebook.settings, started_ms), plan)
+    applying = ApplyRules(rulebook, partial(ReplayBucket, origins, directory, started_ms), plan)
     return run_for_totals(env, "fleetstream replay", splits, reading, applying)
 
 
-def screened(settings: RuleSettings, started_ms: int, split: Split) -> Iterator[Tables]:
-    for readings in read(split):
+def screened(origins: Origins, settings: RuleSettings, started_ms: int, split: Split) -> Iterator[Tables]:
+    for readings in read_with_offsets(split):
         fixes, rejected = screen(readings, started_ms, settings)
-        yield {"fixes": fixes, "rejected": rejected}
+        yield {"fixes": origins.by_reference(split, fixes), "rejected": rejected.drop_columns(RAW_OFFSET)}

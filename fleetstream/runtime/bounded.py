@@ -28,8 +28,8 @@ _BUCKET_BYTES = 20_000_000  # of CSV: a bucket then fits in one slice
 # An element is a whole batch, and a bundle is held in memory.
 CLUSTER_OPTIONS = {"python.fn-execution.bundle.size": 2}
 EMBEDDED_OPTIONS = {
-    "taskmanager.memory.managed.size": "256m",
-    # Only the names of files are shuffled, and every buffer is zeroed at the start.
+    # Only the names of files are shuffled and sorted, and every buffer is zeroed at the start.
+    "taskmanager.memory.managed.size": "32m",
     "python.fn-execution.bundle.size": 1000,
     "taskmanager.memory.segment-size": "4kb",
     "taskmanager.memory.network.min": "32m",

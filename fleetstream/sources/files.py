@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from itertools import repeat
 from pathlib import Path
 
 import pyarrow as pa
@@ -12,6 +13,7 @@ from fleetstream.errors import UserError
 from fleetstream.rules.schema import READING
 from fleetstream.settings.input import InputSettings
 from fleetstream.sources.columns.readings import with_column
+from fleetstream.sources.formats.csv_files import CsvPart
 from fleetstream.sources.formats.messages import check_settings
 from fleetstream.sources.guessing.parts import Part
 from fleetstream.sources.guessing.repeated_hour import Retiming, settle_repeated_hours
@@ -20,6 +22,7 @@ from fleetstream.sources.guessing.times import TimeReader
 from fleetstream.sources.guessing.vehicles import SharedIds, check_vehicle
 from fleetstream.sources.paths import find_files
 
+RAW_OFFSET = "raw_offset"
 _SNAPSHOTS_SAMPLED = 20  # Files that hold one fix of each vehicle show movement only together.
 _ROWS_TO_BE_SURE = 100  # A smaller file with no usable row is bad rows, and does not stop the others.
 
@@ -35,6 +38,10 @@ class Split:
     def weight(self) -> int:
         """About the bytes that its rows take as CSV text."""
         return self.part.weight
+
+    @property
+    def path_of_offsets(self) -> Path | None:
+        return self.part.stretch.path if isinstance(self.part, CsvPart) else None
 
 
 @dataclass(frozen=True)
@@ -58,12 +65,23 @@ def plan(paths: Sequence[str], settings: InputSettings, scratch: Path) -> Plan:
 
 
 def read(split: Split) -> Iterator[pa.Table]:
-    row = 0
-    with _blaming(split.source):
-        for table in split.part.read(replace(split.times, seen=Counter())):
+    return (table.drop_columns(RAW_OFFSET) for table in read_with_offsets(split))
+
+
+def read_with_offsets(split: Split) -> Iterator[pa.Table]:
+    """With the column RAW_OFFSET: where in its file each row's text is. In a table, all have one or none."""
+    part, times, row = split.part, replace(split.times, seen=Counter()), 0
+    with blaming(split.source):
+        found = (
+            part.read_with_offsets(times)
+            if isinstance(part, CsvPart)
+            else zip(part.read(times), repeat(None))
+        )
+        for table, offsets in found:
             if len(table):
                 named = with_column(table, "source", pa.repeat(split.source, len(table)))
-                yield split.retiming.applied(named, row)
+                column = pa.nulls(len(table), pa.int64()) if offsets is None else pa.array(offsets)
+                yield split.retiming.applied(named, row).append_column(RAW_OFFSET, column)
             row += len(table)
 
 
@@ -88,14 +106,14 @@ class _Planner:
             open_file,  # Subtasks, which only read, do without it.
         )
 
-        with _blaming(_shown(path)):
+        with blaming(_shown(path)):
             members = open_file(path, self._settings, self._scratch)
         for name, opened in members.items():
             source = f"{_shown(path)}[{name}]" if name else _shown(path)
             self._plan.sources.append(source)
             if opened.is_snapshot and len(self._snapshots) >= _SNAPSHOTS_SAMPLED:
                 opened.samples = []
-            with _blaming(source):
+            with blaming(source):
                 survey = Survey.of(source, opened, self._settings)
                 if shown := survey.date_order_shown():
                     self._date_orders[tuple(opened.guesses)].add(shown)
@@ -129,7 +147,7 @@ class _Planner:
 
     def _settle(self, survey: Survey) -> None:
         orders = self._date_orders[tuple(survey.opened.guesses)]
-        with _blaming(survey.source):
+        with blaming(survey.source):
             survey.settle_date_order("dmy" if orders == {"dmy"} else "mdy" if orders == {"mdy"} else None)
             check_vehicle(survey)
         self._shared_ids.add(survey)
@@ -137,7 +155,7 @@ class _Planner:
 
     def _describe(self, survey: Survey) -> None:
         opened, source = survey.opened, survey.source
-        with _blaming(source):
+        with blaming(source):
             doubt = survey.doubt()
             if doubt and len(survey.sample) >= _ROWS_TO_BE_SURE:
                 raise UserError(doubt)
@@ -167,7 +185,7 @@ class _Planner:
 
 
 @contextmanager
-def _blaming(source: str) -> Iterator[None]:
+def blaming(source: str) -> Iterator[None]:
     try:
         yield
     except UserError as error:

@@ -11,6 +11,7 @@ from fleetstream.operators.replay_bucket import ReplayBucket
 from fleetstream.settings.input import InputSettings
 from fleetstream.settings.rulebook import Rulebook
 from fleetstream.sources.files import plan
+from fleetstream.sources.origins import Origins
 from tests.support.fleets import NOW
 
 NEW_YORK = {"timezone": "America/New_York"}
@@ -35,10 +36,10 @@ NEW_YORK = {"timezone": "America/New_York"}
 )
 def test_counts(tmp_path, real_data, name, flags, rows, vehicles, set_aside):
     planned, now_ms = plan([str(real_data / name)], InputSettings(**flags), tmp_path), 2 * NOW
-    rules = Rulebook().rules()
+    rules, origins = Rulebook().rules(), Origins(planned.splits)
     read, bucket = (
-        ReadSplits(partial(screened, rules.settings, now_ms), Plan(1)),
-        ReplayBucket(tmp_path, now_ms, rules, 0),
+        ReadSplits(partial(screened, origins, rules.settings, now_ms), Plan(1)),
+        ReplayBucket(origins, tmp_path, now_ms, rules, 0),
     )
     for split in planned.splits:
         for _, kind, packed in read.flat_map(split):

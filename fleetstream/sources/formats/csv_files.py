@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fleetstream.errors import UserError
+from fleetstream.rules.arrays import Ints
 from fleetstream.settings.input import InputSettings
 from fleetstream.sources import limits
 from fleetstream.sources.columns import values
@@ -42,12 +44,17 @@ class CsvPart:
         return self.stretch.size
 
     def read(self, times: TimeReader) -> Iterator[pa.Table]:
+        return (table for table, _ in self.read_with_offsets(times))
+
+    def read_with_offsets(self, times: TimeReader) -> Iterator[tuple[pa.Table, Ints | None]]:
+        """With where in the file each row's text is, unless that had to be made UTF-8."""
         line = self.stretch.first_line
-        for block in self.stretch.blocks(self.dialect.boundary):
-            rows = self.dialect.rows(as_utf8(block))
+        for offset, block in self.stretch.blocks_with_offsets(self.dialect.boundary):
+            rows = self.dialect.rows(text := as_utf8(block))
             if len(rows.raw):
                 origin = {"position": pa.array(rows.line + line), "raw": rows.raw, "fault": rows.fault}
-                yield self.layout.read(rows.columns, origin, times)
+                offsets = rows.start.astype(np.int64) + offset if text is block else None
+                yield self.layout.read(rows.columns, origin, times), offsets
             line += rows.line_count
 
 

@@ -26,6 +26,7 @@ class Rows(NamedTuple):
     line: npt.NDArray[np.int64]  # within the block, from 0
     fault: pa.Array
     line_count: int
+    start: npt.NDArray[np.int32]  # where in the block `raw` is
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,8 @@ class Dialect:
         filled = pc.binary_length(pc.ascii_ltrim(raw, f' \t"\x1a\0{self.delimiter}')).to_numpy() > 0
         if b'"' not in block and filled.all() and np.diff(starts).max(initial=0) <= limits.RECORD_BYTES:
             try:
-                return Rows(self._parse(block), raw, np.arange(count), pa.nulls(count, pa.string()), count)
+                no_faults = pa.nulls(count, pa.string())
+                return Rows(self._parse(block), raw, np.arange(count), no_faults, count, starts[:-1])
             except pa.ArrowInvalid:
                 pass  # Some row has too few or too many cells.
 
@@ -71,7 +73,7 @@ class Dialect:
                 column.filter(pa.array(filled)) for column in (regular, raw, fault_column)
             )
         columns = self._parse(text_bytes(pc.binary_join_element_wise(regular, "", "\n")))
-        return Rows(columns, raw, np.flatnonzero(filled), fault_column, count)
+        return Rows(columns, raw, np.flatnonzero(filled), fault_column, count, starts[:-1][filled])
 
     def boundary(self, file: BinaryIO, offset: int) -> int:
         """The first line start after `offset` that cannot be inside a quoted cell.

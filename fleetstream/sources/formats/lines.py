@@ -76,6 +76,9 @@ class Stretch:
         return pieces
 
     def blocks(self, boundary: Boundary = next_line) -> Iterator[bytes]:
+        return (block for _, block in self.blocks_with_offsets(boundary))
+
+    def blocks_with_offsets(self, boundary: Boundary = next_line) -> Iterator[tuple[int, bytes]]:
         """A line over the limit is cut short, and is still over the limit."""
         start, most = self.start, parts.BLOCK_BYTES + limits.RECORD_BYTES + 3
         with self.path.open("rb") as file:
@@ -83,7 +86,7 @@ class Stretch:
                 end = start + parts.BLOCK_BYTES
                 end = self.end if end >= self.end else min(self.end, boundary(file, end))
                 file.seek(start)
-                yield file.read(min(end - start, most))
+                yield start, file.read(min(end - start, most))
                 start = end
 
 
