@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import signal
 import subprocess
 
@@ -87,20 +88,38 @@ def test_a_run_with_no_usable_row_fails_and_leaves_nothing(tmp_path):
     assert [entry.name for entry in tmp_path.iterdir()] == ["in.csv"]
 
 
+METRIC_THAT_STALLS_A_WORKER = """
+import os, pathlib, time
+from fleetstream.metrics import MinuteMetric
+
+def stall(fixes):
+    if os.getppid() != {test}:
+        pathlib.Path({sign!r}).touch()
+        time.sleep(120)
+    return fixes.elapsed_s
+
+METRICS = [MinuteMetric("stalled_s", "sum", stall)]
+"""
+
+
 @pytest.mark.slow
-def test_an_interrupted_run_leaves_no_output_and_no_process(tmp_path):
+def test_an_interrupted_run_leaves_no_output_and_no_process(tmp_path, tmp_path_factory):
     (tmp_path / "in.csv").write_text(HEADER + ROW)
-    command = [*COMMAND, "replay", "in.csv", "--out", "out"]
+    metrics = tmp_path_factory.mktemp("metrics") / "metrics.py"
+    metrics.write_text(
+        METRIC_THAT_STALLS_A_WORKER.format(test=os.getpid(), sign=str(metrics.parent / "stalled"))
+    )
+    command = [*COMMAND, "replay", "in.csv", "--out", "out", "--metrics", str(metrics)]
     run = psutil.Popen(
         command, cwd=tmp_path, env=environment(), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
     )
 
     def workers():
-        children = run.children(recursive=True)
-        assert len(children) > 2
-        return children
+        assert (metrics.parent / "stalled").exists()
+        return run.children(recursive=True)
 
     children = eventually(workers)
+    assert len(children) > 2
     run.send_signal(signal.SIGINT)
     assert b"Traceback" not in run.communicate(timeout=60)[1]
     assert run.returncode == 130
