@@ -156,9 +156,9 @@ class Saver:
             self._saved_header = header
 
     def _seal_is_due(self, now_ms: int) -> bool:
-        # A seal saves every vehicle, so a larger fleet seals after more fixes.
+        # A seal saves every vehicle twice, which weighs as much as eight of its fixes.
         vehicles = len(self._vehicles)
-        most_fixes = max(_SEAL_FIXES, min(12 * vehicles, _SEAL_FIXES_OF_MANY), 4 * vehicles)
+        most_fixes = max(_SEAL_FIXES, min(12 * vehicles, _SEAL_FIXES_OF_MANY), 8 * vehicles)
         fullness = max(len(self._log.recent) / most_fixes, len(self._journal) / _SEAL_ENTRIES)
         something_ages = not self._log.is_empty() or self._registry.has_retired()
         is_old = now_ms - self._sealed_ms >= min(_SEAL_EVERY_MS, self._horizon_ms)

@@ -1,7 +1,6 @@
 """What a bucket knows of each of its vehicles now."""
 
 from collections.abc import Callable, Iterator
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pyarrow as pa
 from fleetstream.live import state
 from fleetstream.live.journal import Slices
 from fleetstream.live.row_owners import owners_of_rows
+from fleetstream.live.slots import Slots
 from fleetstream.rules.arrays import FOREVER, NEVER, Column, Ints, Mask, Records, blank, grown, put, with_room
 from fleetstream.rules.engine import Rules
 from fleetstream.rules.fence_names import owner_in
@@ -54,7 +54,7 @@ class Vehicles:
 
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
-        self._slots: dict[str, int] = {}
+        self._slots = Slots()
         self._notes: Records = np.zeros(0, NOTES)
         self._touched: list[Ints] = []
         self._saved_count = 0
@@ -77,12 +77,11 @@ class Vehicles:
 
     def slots_of(self, vehicle_ids: pa.ChunkedArray) -> Ints:
         """Gives slots to the vehicles that have none."""
-        distinct = vehicle_ids.combine_chunks().dictionary_encode()
-        names = distinct.dictionary.to_numpy(zero_copy_only=False)
-        slots = np.fromiter(map(self._slots.get, names, repeat(-1)), np.int64, len(names))
-        if len(new := np.flatnonzero(slots < 0)):
-            slots[new] = self._add(names[new])
-        slot: Ints = slots.take(distinct.indices.to_numpy())
+        known, slot = len(self), self._slots.give(vehicle_ids)
+        if len(self) > known:
+            of_new = np.flatnonzero(slot >= known)
+            slots, firsts = np.unique(slot[of_new], return_index=True)
+            self._start(slots, vehicle_ids.take(of_new[firsts]).to_numpy())
         return slot
 
     def ids(self, slots: Ints) -> pa.Array:
@@ -208,13 +207,13 @@ class Vehicles:
             "status": self.status[slots].tolist(),
         }
 
-    def _add(self, names: Column) -> Ints:
-        slots = np.arange(len(self), len(self) + len(names))
+    def _add(self, names: Column) -> None:
         if len(names):
-            self._slots.update(zip(names, slots.tolist(), strict=True))
-            self.rule_state, self._notes = self.rule_state.grown(len(self)), with_room(self._notes, len(self))
-            self.status = grown(self.status, len(self))
-            self.rule_state.put(slots, self._rules.start(names))
-            put(self._notes, slots, _BLANK.repeat(len(names)))
-            self.status[slots] = None
-        return slots
+            self._start(self._slots.give(pa.array(names, pa.string())), names)
+
+    def _start(self, slots: Ints, names: Column) -> None:
+        self.rule_state, self._notes = self.rule_state.grown(len(self)), with_room(self._notes, len(self))
+        self.status = grown(self.status, len(self))
+        self.rule_state.put(slots, self._rules.start(names))
+        put(self._notes, slots, _BLANK.repeat(len(names)))
+        self.status[slots] = None

@@ -18,6 +18,7 @@ from fleetstream.live.encoder import Encoder
 from fleetstream.live.fence_registry import FenceChange
 from fleetstream.live.inputs import KINDS
 from fleetstream.live.pace import CorrectionPace
+from fleetstream.live.slots import warm_up_slots
 from fleetstream.operators.buckets import bucket_of, flink_keys
 from fleetstream.operators.keyed_store import KeyedStore
 from fleetstream.operators.meters import Meters
@@ -74,6 +75,7 @@ class TrackBuckets(KeyedProcessFunction):
         pass_on_notices()
         with noticing_failure():
             warm_up()
+            warm_up_slots()
             self._store = KeyedStore(runtime_context)
             self._encoder = Encoder(ThreadPoolExecutor(1, "encoder"))
             self._destinations = Destinations(self._settings)
