@@ -99,15 +99,18 @@ class RedisStore:
             ]
             yield partial(self._nodes.run, forgetting)
         if len(rows := present.positions):
-            # In order of time, Redis walks the same path through the TTLs for each.
-            if len(rows) > CHUNK:
-                rows = taken(rows, np.argsort(millis_of(rows["time"]), kind="stable"))
+            scores = geo_scores(rows)
+            if (
+                len(rows) > CHUNK
+            ):  # in this order, Redis finds most of its path through the index in its cache
+                order = np.argsort(scores.fill_null(0).to_numpy())
+                rows, scores = taken(rows, order), scores.take(order)
             yield self._action(
                 "positions",
                 id=rows["vehicle_id"],
                 versions=joined(*position_versions(rows, present.revision)),
                 raw=raw_json(rows),
-                score=geo_scores(rows),
+                score=scores,
                 ttl=pa.array(millis_of(rows["time"]) + self._ttl_ms),
                 status=rows["status"],
                 status_time=millis(rows["status_time"]),
