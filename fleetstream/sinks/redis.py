@@ -100,9 +100,8 @@ class RedisStore:
             yield partial(self._nodes.run, forgetting)
         if len(rows := present.positions):
             scores = geo_scores(rows)
-            if (
-                len(rows) > CHUNK
-            ):  # in this order, Redis finds most of its path through the index in its cache
+            # In this order, Redis finds most of its path through the index in its cache.
+            if len(rows) > CHUNK:
                 order = np.argsort(scores.fill_null(0).to_numpy())
                 rows, scores = taken(rows, order), scores.take(order)
             yield self._action(
