@@ -296,8 +296,8 @@ class Bucket:
         self._presence.hear(_only(heard, fixes), slot[heard], now_ms)
 
     def _is_still_buffering(self, now_ms: int) -> bool:
-        waited_ms = now_ms - self._ticked_ms
-        return self.is_behind(now_ms) and self._buffer.may_wait(waited_ms, self._clock.newest_lag_ms())
+        more_will_come = self.is_behind(now_ms) and not self._clock.next_batch_is_overdue(now_ms)
+        return more_will_come and self._buffer.may_wait(now_ms - self._ticked_ms, self._clock.newest_lag_ms())
 
 
 def _only(wanted: Mask, rows: pa.Table) -> pa.Table:

@@ -1,11 +1,13 @@
 """How far the input has been read, which is what silence is measured against."""
 
 from collections import deque
+from itertools import islice, pairwise
 
 # A batch this large and this late has queued. Lateness alone may come from the producers' clocks.
 _QUEUED_RECORDS, _QUEUED_MS = 10_000, 2000
 _PAUSE_MS = 3000
 _BEHIND_ANOTHER_MS = 150  # what a small batch takes to gather
+_GAPS_THAT_COUNT = 5
 # While the job is behind, work that the waiting input would undo is put off, by this much at most.
 CATCH_UP_WAIT_MS = 30_000
 
@@ -53,6 +55,12 @@ class StreamClock:
         (before_ms, lag_before_ms), (now_ms, lag_ms) = self._batches[-2], self._batches[-1]
         apart_ms = (now_ms - lag_ms) - (before_ms - lag_before_ms)
         return lag_ms - min(lag for _, lag in self._batches) > max(apart_ms, _BEHIND_ANOTHER_MS)
+
+    def next_batch_is_overdue(self, now_ms: int) -> bool:
+        """Then the queue has run dry, though its last batch was late."""
+        times = [time_ms for time_ms, _ in islice(reversed(self._batches), _GAPS_THAT_COUNT + 1)]
+        gaps = [later - earlier for later, earlier in pairwise(times)]
+        return bool(gaps) and now_ms - times[0] > max(gaps) + _BEHIND_ANOTHER_MS
 
     def is_behind(self, now_ms: int) -> bool:
         return now_ms < self._behind_until

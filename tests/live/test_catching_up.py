@@ -147,3 +147,12 @@ def test_a_slow_batch_of_a_quiet_fleet_does_not_wait_for_a_next_one(tmp_path):
     run.wait(1)
     run.send(fix(10, 50), lag_ms=400, may_wait=True)
     assert run.positions["van"]["time"] == START + 10_000
+
+
+@pytest.mark.parametrize(("apart_ms", "quiet_ms", "shown"), [(200, 250, 0), (200, 500, 2), (900, 1000, 0)])
+def test_the_end_of_a_queue_waits_only_until_a_next_batch_is_overdue(run, apart_ms, quiet_ms, shown):
+    for seconds in (1, 2):
+        run.now_ms += apart_ms
+        run.send(*everyone(seconds), **BEHIND)
+    run.bucket.tick(run.now_ms + quiet_ms, with_corrections=False)
+    assert len(run.tables()["fixes"]) == 10 * (shown + 1)
