@@ -18,7 +18,7 @@ from fleetstream.subscriptions.publisher import Publisher
 _log = logging.getLogger(__name__)
 _LARGE_TABLES = ("fixes", *OPEN_TABLES)
 _SMALL_TABLES = tuple(name for name in ROWS if name not in _LARGE_TABLES)
-_VERY_FEW_ROWS, _FEW_ROWS, _MOST_ROWS = 500, 2000, 300_000
+_VERY_FEW_ROWS, _FEW_ROWS, _MANY_ROWS, _MOST_ROWS = 500, 2000, 30_000, 300_000
 TICK_MS = 1000
 
 
@@ -81,6 +81,13 @@ class Outlet:
         self._write(())
         self._destinations.advance(self._bucket, self._now_ms())
 
+    def before_checkpoint(self) -> None:
+        """Saving rows costs nearly as much as writing them, which a job that is behind cannot do twice."""
+        if self._bucket.is_behind(self._now_ms()) and self._bucket.waiting_rows() > _MANY_ROWS:
+            self._flush(in_full=False)
+        else:
+            self.catch_up()
+
     def catch_up(self) -> None:
         """Before a checkpoint, and before an erasure looks through the state."""
         self._give_news()
@@ -88,8 +95,11 @@ class Outlet:
 
     def flush(self) -> None:
         """All that the bucket has."""
+        self._flush(in_full=True)
+
+    def _flush(self, in_full: bool) -> None:
         self.catch_up()
-        self._begin_flush(in_full=True)
+        self._begin_flush(in_full)
         self._take_turns(len(self._turns))
         self._destinations.advance(self._bucket, self._now_ms())
 

@@ -120,7 +120,7 @@ class TrackBuckets(KeyedProcessFunction):
         with noticing_failure():
             if element[1] == CHECKPOINT_NOTICE:
                 if begun := self._buckets.get(element[0]):
-                    self._outlets[begun.number].catch_up()
+                    self._outlets[begun.number].before_checkpoint()
                     self._save_all(begun)
                 return
             delivery = msgspec.msgpack.decode(element[1], type=DeliveryOrProgress)

@@ -174,3 +174,18 @@ def test_a_stall_does_not_move_the_beat_on_which_buckets_flush_in_turn(tmp_path)
             job.tick()
             flushed_at += [second] * (job.written_rows("fixes") == [second - 13])
         assert flushed_at == [15, 20, 25]
+
+
+@pytest.mark.parametrize(
+    ("vehicles", "lag_ms", "written"), [(40_000, 60_000, 40_000), (40_000, 0, 0), (12_000, 60_000, 0)]
+)
+def test_many_rows_are_written_and_not_saved_at_a_checkpoint_if_the_job_is_behind(
+    tmp_path, vehicles, lag_ms, written
+):
+    with closing(Job(tmp_path)) as job:
+        job.send(*fleet(0, vehicles), lag_ms=lag_ms)
+        job.bucket.settle(job.now_ms)
+        job.outlet.before_checkpoint()
+        assert job.written_rows("fixes") == [written]
+        job.restore(job.checkpoint())
+        assert job.bucket.has_rows_of(["fixes"]) == (not written)
