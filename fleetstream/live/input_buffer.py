@@ -4,20 +4,25 @@ Most of the work is for each vehicle in a batch, not for each fix: its state, an
 A job that is behind catches up much sooner if each vehicle has several fixes in a batch.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
 from fleetstream.encoding.packing import pack, unpack
 from fleetstream.live.inputs import RECEIVED
 
-_FIXES_PER_VEHICLE, _FEW_FIXES, _MOST_FIXES = 3, 2000, 100_000
-_LONGEST_WAIT_MS, _FAR_BEHIND_MS = 5000, 30_000
+_FEW_FIXES, _MOST_VEHICLES, _FAR_BEHIND_MS = 2000, 100_000, 30_000
 
 
-def _depth(lag_ms: int) -> int:
+class _Depth(NamedTuple):
+    fixes_per_vehicle: int
+    most_fixes: int
+    longest_wait_ms: int
+
+
+def _depth(lag_ms: int) -> _Depth:
     """Far behind, a few seconds more matter little, and catching up matters most."""
-    return 2 if lag_ms >= _FAR_BEHIND_MS else 1
+    return _Depth(20, 200_000, 10_000) if lag_ms >= _FAR_BEHIND_MS else _Depth(3, 100_000, 5000)
 
 
 class InputBuffer:
@@ -38,12 +43,13 @@ class InputBuffer:
 
     def is_full(self, vehicles: int, lag_ms: int) -> bool:
         """With a fleet that is too large for waiting to pay, one batch fills it."""
-        wanted = _depth(lag_ms) * min(_FIXES_PER_VEHICLE * vehicles, _MOST_FIXES)
-        return vehicles > _MOST_FIXES or len(self) >= wanted
+        depth = _depth(lag_ms)
+        wanted = min(depth.fixes_per_vehicle * vehicles, depth.most_fixes)
+        return vehicles > _MOST_VEHICLES or len(self) >= wanted
 
     def may_wait(self, waited_ms: int, lag_ms: int) -> bool:
         """A job that is only a little behind would lose more by waiting than it gains."""
-        return len(self) > 0 and waited_ms < min(_depth(lag_ms) * _LONGEST_WAIT_MS, lag_ms / 3)
+        return len(self) > 0 and waited_ms < min(_depth(lag_ms).longest_wait_ms, lag_ms / 3)
 
     def take(self) -> pa.Table:
         fixes = pa.concat_tables(self._batches).combine_chunks()

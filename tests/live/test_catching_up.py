@@ -33,12 +33,12 @@ def seconds_shown(run):
     return [(present.positions["time"][0].value - START) // 1000 for present in run.presents]
 
 
-@pytest.mark.parametrize(("lag_ms", "shown"), [(20_000, [0, 3, 6]), (60_000, [0, 6])])
+@pytest.mark.parametrize(("lag_ms", "shown"), [(20_000, [0, 3, 6]), (60_000, [0, 20])])
 def test_each_vehicle_is_written_to_the_stores_once_for_several_batches(run, lag_ms, shown):
-    for seconds in range(1, 7):
+    for seconds in range(1, shown[-1] + 1):
         run.send(*everyone(seconds), **BEHIND | {"lag_ms": lag_ms})
     assert seconds_shown(run) == shown
-    assert len(run.tables()["fixes"]) == 70
+    assert len(run.tables()["fixes"]) == 10 * (shown[-1] + 1)
 
 
 def test_a_late_clock_alone_makes_nothing_wait(run):
