@@ -5,7 +5,7 @@ from fastapi import FastAPI
 from fleetstream.api.server import listen, serving
 
 
-def test_a_crowd_of_new_connections_is_not_walked_in_one_collection():
+def test_a_crowd_of_new_objects_is_not_walked_in_one_collection():
     walked = []
 
     def count_walked(phase, details):
