@@ -121,3 +121,14 @@ def test_fences_silence_simulation_and_resending_while_it_runs(tmp_path, monkeyp
         "OFFLINE",
         "ONLINE",
     }
+
+
+def test_a_sigterm_that_also_ends_the_jvm_gives_no_traceback(tmp_path):
+    with Running(tmp_path / "log", "up", "--dir", tmp_path / "up", "--port", free_port(), settings={}) as up:
+        up.wait_for("Ready at")
+        [jvm] = (process for process in up.note_family() if process.name() == "java")
+        up.process.terminate()
+        jvm.kill()
+        up.process.wait(120)
+        assert "Traceback" not in up.output()
+        assert "Stopped without a savepoint" in up.output() or "Flink stopped" in up.output()

@@ -57,9 +57,9 @@ class RunningJob:
 
     def stop(self) -> bool:
         """Returns whether a savepoint was made. Without one, the next start reads a little again."""
-        formats = get_gateway().jvm.org.apache.flink.core.execution.SavepointFormatType
         target = _flink_path(self._directory.checkpoints / SAVEPOINTS)
-        try:
+        try:  # the JVM may be gone, if a service manager signalled every process
+            formats = get_gateway().jvm.org.apache.flink.core.execution.SavepointFormatType
             stopping, deadline = (
                 self._client.stopWithSavepoint(False, target, formats.NATIVE),
                 time.time() + _STOP_WAIT_S,
